@@ -1,0 +1,1 @@
+"""The core: tags, the mapping, scheduling, workers, state and the command line."""

@@ -1,0 +1,33 @@
+"""`check` and `schema`."""
+
+import json
+from pathlib import Path
+
+import click
+
+from bridge.cli.options import mapping_argument, state_option
+from bridge.mapping.loader import load
+from bridge.mapping.schema import json_schema
+from bridge.state import State
+
+
+@click.command()
+@mapping_argument
+@state_option
+def check(path: Path, state: State) -> None:
+    """Report every mistake in a mapping. It touches no device. Exit status 2 if there are any."""
+    mapping = load(path, state)
+    for warning in mapping.warnings:
+        click.echo(warning, err=True)
+    tags = sum(len(layout.tags) for layout in mapping.layouts.values())
+    servers = ", ".join(mapping.sections) or "none"
+    click.echo(f"{path}: no mistakes. Devices: {len(mapping.devices)}; tags: {tags}; servers: {servers}.")
+    for name, layout in mapping.layouts.items():
+        if not layout.offer.complete:
+            click.echo(f"{name} has not been discovered yet, so its addresses are checked when it first answers.")
+
+
+@click.command()
+def schema() -> None:
+    """Print the JSON Schema of a mapping, for completion in editors."""
+    click.echo(json.dumps(json_schema(), indent=2))

@@ -1,0 +1,47 @@
+"""The command group. Each command is an entry point, loaded only when it is used."""
+
+import sys
+
+import click
+
+from bridge import plugins
+from bridge.errors import DeviceError, UserError
+from bridge.mapping.problems import MappingError
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return plugins.names("commands")
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        try:
+            command: click.Command = plugins.load("commands", cmd_name)
+        except UserError as error:
+            if cmd_name not in plugins.names("commands"):
+                raise click.UsageError(str(error), ctx) from None
+            return _unavailable(cmd_name, error)
+        return command
+
+
+def _unavailable(name: str, error: UserError) -> click.Command:
+    """Stands in for a command that cannot be loaded, so that `--help` still lists the others."""
+
+    def fail() -> None:
+        raise error
+
+    lenient = {"ignore_unknown_options": True, "allow_extra_args": True}
+    return click.Command(name, context_settings=lenient, callback=fail, help=str(error))
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(package_name="fieldbridge")
+def fieldbridge() -> None:
+    """Serve legacy plant equipment over OPC UA, Modbus TCP and Sparkplug B, as one YAML file says."""
+
+
+def main() -> None:
+    try:
+        fieldbridge()
+    except (UserError, DeviceError) as error:
+        click.echo(error, err=True)
+        sys.exit(2 if isinstance(error, MappingError) else 1)

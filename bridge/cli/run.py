@@ -1,0 +1,59 @@
+"""`run` and `demo`."""
+
+import shlex
+import sys
+from importlib.resources import files
+from pathlib import Path
+
+import click
+import uvloop
+
+from bridge import logs
+from bridge.cli.options import mapping_argument, state_option
+from bridge.core import Bridge
+from bridge.service import Service
+from bridge.state import State
+
+_log_level = click.option(
+    "--log-level",
+    type=click.Choice(logs.LEVELS, case_sensitive=False),
+    default="info",
+    envvar="FIELDBRIDGE_LOG_LEVEL",
+)
+
+
+@click.command()
+@mapping_argument
+@click.option("--simulate", is_flag=True, is_eager=True, help="Poll simulators in place of the equipment.")
+@state_option
+@click.option("--watch", is_flag=True, help="Reload whenever the mapping file changes.")
+@_log_level
+def run(path: Path, state: State, simulate: bool, watch: bool, log_level: str) -> None:
+    """Run the bridge. SIGTERM stops it, and SIGHUP reloads the mapping."""
+    logs.configure(log_level)
+    uvloop.run(Service(path, state, simulate=simulate, watch=watch).run())
+
+
+@click.command()
+@state_option
+@_log_level
+def demo(state: State, log_level: str) -> None:
+    """Run a simulated plant with every driver, and say what to try."""
+    logs.configure(log_level)
+    uvloop.run(Service(Path(str(files("bridge") / "demo.yaml")), state, simulate=True).run(_welcome))
+
+
+def _welcome(bridge: Bridge) -> None:
+    command, state = shlex.quote(sys.argv[0]), f"--state {shlex.quote(str(bridge.state.folder))}"
+    lines = [f"\nThe demo plant is running: {len(bridge.devices)} simulated devices, {len(bridge.store)} tags.\n"]
+    lines += [f"  {section:<8}{url}" for section, server in bridge.servers.items() for url in server.urls()]
+    lines += [
+        "\nIn an OPC UA client, subscribe to ns=2;s=cutter.line_speed and write ns=2;s=cutter.feed_length.",
+        "Or, in another terminal:\n",
+        f"  {command} read {state} cutter.line_speed 'cutter._status.*'",
+        f"  {command} write {state} cutter.feed_length 42.5",
+        f"  {command} trace {state} cutter",
+        "  mbpoll -1 -0 -p 5020 -a 1 -r 100 -t 4:float -B 127.0.0.1",
+        f"\nThe mapping is {bridge.mapping.path.resolve()}. Ctrl-C stops the plant.\n",
+    ]
+    click.echo("\n".join(lines))

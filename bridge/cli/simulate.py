@@ -1,0 +1,80 @@
+"""`simulate`."""
+
+import asyncio
+import signal
+import sys
+import tempfile
+import threading
+from pathlib import Path
+from typing import Any
+
+import click
+import uvloop
+import yaml
+
+from bridge import logs
+from bridge.cli.options import mapping_argument
+from bridge.errors import UserError
+from bridge.mapping.loader import load, read_tree
+from bridge.mapping.model import Overrides
+from bridge.mapping.problems import Problems
+from bridge.simulation.plant import HELP, SimulatedPlant
+from bridge.state import write_atomically
+
+
+@click.command(epilog="\b\nCommands on standard input:\n" + HELP)
+@mapping_argument
+@click.option("--output", "-o", type=click.Path(path_type=Path), help="Where to write the mapping that points at them.")
+def simulate(path: Path, output: Path | None) -> None:
+    """Run a simulator for each device of a mapping, and write a copy of the mapping that polls them."""
+    logs.configure()
+    if output and output.resolve() == path.resolve():
+        raise UserError("--output would overwrite the mapping itself.")
+    with tempfile.TemporaryDirectory(prefix="fieldbridge-") as folder:
+        uvloop.run(_simulate(path, Path(folder), output or Path(folder) / "simulated.yaml"))
+
+
+async def _simulate(path: Path, folder: Path, output: Path) -> None:
+    loop = asyncio.get_running_loop()
+    lines: asyncio.Queue[str | None] = asyncio.Queue()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        loop.add_signal_handler(number, lines.put_nowait, None)
+    plant = SimulatedPlant(load(path), folder)
+    try:
+        overrides = await plant.start()
+        try:
+            write_atomically(output, _pointed(path, overrides).encode())
+        except OSError as error:
+            raise UserError(f"cannot write {output}: {error.strerror}.") from error
+        for name, keys in overrides.items():
+            click.echo(f"{name}: {yaml.safe_dump(keys, default_flow_style=True, width=1000).strip()}")
+        click.echo(f"Ready. Poll them with: fieldbridge run {output}")
+        threading.Thread(target=_read_lines, args=(loop, lines), daemon=True).start()
+        while (line := await lines.get()) is not None:
+            if line.strip():
+                click.echo(await plant.obey(line))
+    finally:
+        await plant.stop()
+
+
+def _read_lines(loop: asyncio.AbstractEventLoop, lines: asyncio.Queue[str | None]) -> None:
+    # Unbuffered: a thread that waits inside a buffered reader aborts the interpreter at exit.
+    with open(sys.stdin.fileno(), "rb", buffering=0, closefd=False) as source:
+        for line in source:
+            loop.call_soon_threadsafe(lines.put_nowait, line.decode(errors="replace"))
+
+
+def _pointed(path: Path, overrides: Overrides) -> str:
+    root = _plain(read_tree(path, Problems(str(path))))
+    devices = next((section for key, section in root.items() if key.lower() == "devices"), None) or {}
+    for name, keys in overrides.items():
+        devices[name] = {key.lower(): value for key, value in devices[name].items()} | keys
+    return yaml.safe_dump(root, sort_keys=False, allow_unicode=True)
+
+
+def _plain(node: Any) -> Any:
+    if isinstance(node, dict):
+        return {key: _plain(value) for key, value in node.items()}
+    if isinstance(node, list):
+        return [_plain(item) for item in node]
+    return node and node.replace("${", "$${")

@@ -1,0 +1,120 @@
+"""The one gate through which clients change anything: it checks, queues, and records each request.
+
+Each method queues its request before it returns, so requests keep the order of the calls. Cancelling
+the future that it returns does not call the request back.
+"""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from bridge.device import Device
+from bridge.errors import suggest
+from bridge.events import Event, Events, Happening
+from bridge.store import TagStore
+from bridge.tags import Tag
+from bridge.values import DataType, Outcome, Rejected, Value, Verdict, show
+from bridge.worker import messages as m
+
+T = TypeVar("T")
+
+MAX_VALUE_BYTES = 65536
+_SHOWN = 200
+
+
+class Commands:
+    def __init__(self, store: TagStore, devices: dict[str, Device], events: Events) -> None:
+        self._store = store
+        self._devices = devices
+        self._events = events
+
+    def write(self, tag: Tag, value: object, who: str, wait: float | None = None) -> asyncio.Future[Outcome]:
+        """`wait`, in seconds, shortens the time that the write may spend in the queue."""
+        return self.write_all([(tag, value)], who, wait)
+
+    def write_all(
+        self, items: Sequence[tuple[Tag, object]], who: str, wait: float | None = None
+    ) -> asyncio.Future[Outcome]:
+        """Write tags of one device: all are checked first, then sent in order up to the first failure."""
+
+        def record(outcome: Outcome) -> None:
+            for place, (tag, value) in enumerate(items):
+                taken = Outcome(Verdict.GOOD) if place < outcome.done else outcome
+                self._record(Happening.WRITE, tag.name, who, _shown(tag.spec.type, value), taken)
+
+        def queue() -> asyncio.Future[Outcome]:
+            (device,) = {tag.device for tag, _ in items}
+            job = m.Write([(tag.spec.point.address, tag.spec.bit, self._raw(tag, value)) for tag, value in items])
+            return self._devices[device].request(job, wait)
+
+        return self._submit(queue, record)
+
+    def refuse(self, kind: Happening, subject: str, value: object, who: str, outcome: Outcome) -> None:
+        """Record a write or action that a server turned away itself, such as for lack of rights."""
+        self._record(kind, subject, who, _shown(DataType.STRING, value), outcome)
+
+    def call(
+        self, device: Device, action: str, arguments: Sequence[object], who: str, wait: float | None = None
+    ) -> asyncio.Future[Outcome]:
+        def queue() -> asyncio.Future[Outcome]:
+            checked = find(device.layout.actions, action, "action").check(arguments)
+            for value in checked:
+                _bound(value)
+            return device.request(m.Call(action, checked), wait)
+
+        shown = ", ".join(_shown(DataType.STRING, argument) for argument in arguments)[:_SHOWN]
+        subject = f"{device.name}.{action}"
+        return self._submit(queue, lambda outcome: self._record(Happening.ACTION, subject, who, shown, outcome))
+
+    def send(self, device: Device, stream: str, data: bytes, who: str) -> asyncio.Future[Outcome]:
+        """What is sent is not recorded, only how much: it may be a password typed at a terminal."""
+
+        def queue() -> asyncio.Future[Outcome]:
+            if not find(device.layout.streams, stream, "stream").allowed:
+                raise Rejected(Verdict.NOT_WRITABLE, f"the mapping's `writable` does not match {stream}")
+            return device.request(m.Send(stream, _bound(data)))
+
+        subject, size = f"{device.name}.{stream}", f"{len(data)} bytes"
+        return self._submit(queue, lambda outcome: self._record(Happening.STREAM, subject, who, size, outcome))
+
+    def _raw(self, tag: Tag, value: object) -> Value:
+        if self._store.tags.get(tag.name) is not tag:
+            raise Rejected(Verdict.UNKNOWN, "the tag has been removed or redefined")
+        raw = _bound(tag.spec.to_raw(value))
+        if not tag.spec.resolved:
+            raise Rejected(Verdict.CONFIGURATION_ERROR, f"the device has not confirmed the address {tag.spec.address}")
+        return raw
+
+    def _submit(
+        self, queue: Callable[[], asyncio.Future[Outcome]], record: Callable[[Outcome], None]
+    ) -> asyncio.Future[Outcome]:
+        self._store.vouch()
+        try:
+            answer = queue()
+        except Rejected as rejection:
+            answer = asyncio.get_running_loop().create_future()
+            answer.set_result(rejection.outcome)
+        if answer.done():
+            record(answer.result())
+            return answer
+        answer.add_done_callback(lambda _: record(answer.result()))
+        return asyncio.shield(answer)
+
+    def _record(self, kind: Happening, subject: str, who: str, value: str, outcome: Outcome) -> None:
+        self._events.publish(Event(kind, subject, outcome.ok, outcome.message, who, value, outcome.verdict.label))
+
+
+def find(table: dict[str, T], name: str, what: str) -> T:
+    if name not in table:
+        raise Rejected(Verdict.UNKNOWN, f"there is no {what} {name}.{suggest(name, table)}")
+    return table[name]
+
+
+def _bound(value: T) -> T:
+    if isinstance(value, str | bytes) and len(value) > MAX_VALUE_BYTES:
+        raise Rejected(Verdict.OUT_OF_RANGE, f"the value is longer than {MAX_VALUE_BYTES}")
+    return value
+
+
+def _shown(kind: DataType, value: object) -> str:
+    return (show(kind, value) if isinstance(value, Value) else repr(value))[:_SHOWN]

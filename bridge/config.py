@@ -1,0 +1,78 @@
+"""One device as the mapping describes it, checked. This is all that a worker is told."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, Field
+
+from bridge.driver import Driver
+from bridge.settings import DeviceSettings, Expose, Keyword, Limits, OneOrMany, Period, Settings
+from bridge.tags import Scale
+
+
+class Access(Keyword):
+    R = "r"
+    RW = "rw"
+
+    @classmethod
+    def _missing_(cls, value: object) -> "Access | None":
+        return super()._missing_({"ro": "r"}.get(str(value).lower(), value))
+
+
+def _worker_name(name: str) -> str:
+    if not re.fullmatch(r"[\w-]{1,64}", name):
+        raise ValueError("a worker's name has only letters, digits, _ and -.")
+    return name
+
+
+class TagSettings(Settings):
+    address: str | None = None
+    """The point, or a bit of it. Default: the tag's name."""
+    access: Access | None = None
+    """Default: rw if `writable` matches the tag's name, else r."""
+    scale: Scale | None = None
+    """Makes the tag a float, converted both ways."""
+    limits: Limits | None = None
+    """The lowest and highest value that may be written. Default: the ends of `scale`."""
+    deadband: Annotated[float, Field(ge=0)] = 0.0
+    """A change no larger than this is not passed on."""
+    scan: Period | None = None
+    """Default: the device's."""
+    unit: str | None = None
+    description: str | None = None
+
+
+class CoreKeys(Settings):
+    """The keys of a device that its driver never sees."""
+
+    driver: str
+    """The protocol."""
+    description: str = ""
+    worker: Annotated[str, AfterValidator(_worker_name)] = "main"
+    """Devices with the same worker are polled by one process."""
+    expose: Expose = Expose.ALL
+    """`listed` serves only the entries under `tags`."""
+    writable: Annotated[tuple[str, ...], OneOrMany] = ()
+    """Patterns, with * and ?, for the tags, actions and streams that clients may use to change something."""
+    tags: dict[str, Any] | None = None
+    """Named tags."""
+    simulation: dict[str, Any] | None = None
+    """Options for the simulator, used only by `simulate` and `run --simulate`."""
+
+
+@dataclass(frozen=True)
+class DeviceConfig:
+    name: str
+    driver_name: str
+    driver: type[Driver[Any]]
+    settings: DeviceSettings
+    worker: str = "main"
+    description: str = ""
+    expose: Expose = Expose.ALL
+    writable: tuple[str, ...] = ()
+    tags: dict[str, TagSettings] = field(default_factory=dict)
+
+    def same_connection(self, other: "DeviceConfig") -> bool:
+        """Whether a running driver can carry on under `other`."""
+        return (self.driver, self.settings, self.worker) == (other.driver, other.settings, other.worker)

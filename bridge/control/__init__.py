@@ -1,0 +1,1 @@
+"""The socket in the state folder through which commands reach a running bridge."""

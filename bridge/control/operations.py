@@ -1,0 +1,190 @@
+"""What commands can ask of a running bridge. Values travel as the text that people type."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+from bridge.control.protocol import Message, Talk
+from bridge.core import Bridge
+from bridge.device import Device
+from bridge.errors import UserError, suggest
+from bridge.layout import matcher
+from bridge.tags import Tag
+from bridge.trace import TraceEntry
+from bridge.values import DataType, Outcome, Rejected, Value, parse, show
+from bridge.worker import messages as m
+
+T = TypeVar("T")
+
+MAX_UNSENT = 2**20
+"""Bytes of a trace or stream that wait for a command which is not reading. More are dropped, and counted."""
+
+
+@dataclass
+class Session:
+    bridge: Bridge
+    talk: Talk
+    who: str
+
+    def tag(self, name: str) -> Tag:
+        if tag := self.bridge.store.find(name):
+            return tag
+        raise UserError(f"there is no tag {name}.{suggest(name, self.bridge.store.tags)}")
+
+    def device(self, name: str) -> Device:
+        return _named(self.bridge.devices, name, "device")
+
+    @property
+    def congested(self) -> bool:
+        transport = self.talk.writer.transport
+        return transport.is_closing() or transport.get_write_buffer_size() > MAX_UNSENT
+
+
+def _named(table: dict[str, T], name: str, what: str) -> T:
+    for key, item in table.items():
+        if key.lower() == name.lower():
+            return item
+    hint = suggest(name, table) or (f" There are: {', '.join(table)}." if 0 < len(table) < 30 else "")
+    raise UserError(f"there is no {what} {name}.{hint}")
+
+
+def _row(tag: Tag) -> Message:
+    spec, known = tag.spec, not tag.quality.is_bad
+    return {
+        "name": tag.name,
+        "value": show(spec.type, tag.value) if known else None,
+        "text": spec.texts.get(tag.value) if known and spec.texts and isinstance(tag.value, int) else None,
+        "type": spec.type,
+        "unit": spec.unit,
+        "quality": tag.quality.label,
+        "source_time": tag.source_time or None,
+    }
+
+
+def _told(outcome: Outcome) -> Message:
+    return {"ok": outcome.ok, "verdict": outcome.verdict.label, "message": outcome.message}
+
+
+def _typed(tag: Tag, text: str) -> Value:
+    for number, state in (tag.spec.texts or {}).items():
+        if state.lower() == text.lower():
+            return number
+    return _lenient(tag.spec.type, text)
+
+
+def _lenient(kind: DataType, text: str) -> Value:
+    """Text that is no such value goes on as text, so that the one gate refuses and records it."""
+    try:
+        return parse(kind, text)
+    except Rejected:
+        return text
+
+
+async def read(session: Session, names: list[str]) -> Message:
+    store = session.bridge.store
+    store.vouch()
+    tags: list[Tag] = []
+    for name in names:
+        if not any(mark in name for mark in "*?["):
+            tags.append(session.tag(name))
+            continue
+        matches = matcher([name])
+        if not (found := [tag for tag in store if matches(tag.name)]):
+            raise UserError(f"no tag matches {name}.")
+        tags += found
+    return {"tags": [_row(tag) for tag in tags]}
+
+
+async def write(session: Session, name: str, value: str) -> Message:
+    tag = session.tag(name)
+    return _told(await session.bridge.commands.write(tag, _typed(tag, value), session.who))
+
+
+async def call(session: Session, name: str, arguments: list[str]) -> Message:
+    device_name, _, address = name.partition(".")
+    device = session.device(device_name)
+    action = _named(device.layout.actions, address, "action").action
+    values = [_lenient(declared.type, text) for declared, text in zip(action.inputs, arguments, strict=False)]
+    outcome = await session.bridge.commands.call(
+        device, action.address, [*values, *arguments[len(values) :]], session.who
+    )
+    results = {out.name: show(out.type, value) for out, value in zip(action.outputs, outcome.results, strict=False)}
+    return {**_told(outcome), "results": results}
+
+
+async def settings(session: Session, device: str) -> Message:
+    """A device's identity and stored parameters, read anew."""
+    found = session.device(device)
+    tags = {
+        tag.spec.address: tag
+        for tag in found.tags.values()
+        if (tag.spec.point.stored or tag.spec.point.kind == "identity") and tag.spec.bit is None and not tag.spec.scale
+    }
+    outcome = await found.request(m.Fetch(list(tags)))
+    if not outcome.ok:
+        raise UserError(f"{found.name}: {outcome.message}")
+    rows = [
+        _row(tag)
+        | {"address": address, "station": tag.spec.point.station, "kind": tag.spec.point.kind}
+        | {"writable": tag.spec.writable, "description": tag.spec.description}
+        for address, tag in tags.items()
+    ]
+    unexposed = [point.address for point in found.layout.offer.points if point.stored and point.address not in tags]
+    return {"device": found.name, "driver": found.config.driver_name, "points": rows, "unexposed": unexposed}
+
+
+async def trace(session: Session, device: str) -> Message:
+    dropped = 0
+
+    def forward(entry: TraceEntry) -> None:
+        nonlocal dropped
+        if session.congested:
+            dropped += 1
+        else:
+            session.talk.put({**entry._asdict(), "data": entry.data.hex(" "), "dropped": dropped})
+            dropped = 0
+
+    leave = session.device(device).watch(forward)
+    try:
+        await session.talk.receive()
+    finally:
+        leave()
+    return {}
+
+
+async def terminal(session: Session, device: str, stream: str) -> Message:
+    """Both ways go `{"data": hex}`; the first answer says whether sending is allowed."""
+    found = session.device(device)
+    spec = _named(found.layout.streams, stream, "stream")
+    address, talk = spec.stream.address, session.talk
+
+    def forward(data: bytes) -> None:
+        if not data:
+            talk.put({"error": f"{found.name}.{address} was closed: {found.last_error or 'the device has gone'}"})
+        elif session.congested:
+            found.counts["stream_dropped"] += len(data)
+        else:
+            talk.put({"data": data.hex()})
+
+    if address in found.streams:
+        raise UserError(f"somebody else is attached to {found.name}.{address}.")
+    found.streams[address] = forward
+    talk.put({"writable": spec.allowed, "description": spec.stream.description})
+    try:
+        outcome = await found.request(m.Attach(address))
+        while outcome.ok and (message := await talk.receive()):
+            outcome = await session.bridge.commands.send(found, address, bytes.fromhex(message["data"]), session.who)
+            if outcome.ok:
+                talk.put({"sent": True})
+        if not outcome.ok:
+            raise UserError(f"{found.name}.{address}: {outcome.message}")
+    finally:
+        if found.streams.get(address) is forward:
+            del found.streams[address]
+        found.request(m.Detach(address))
+    return {}
+
+
+OPERATIONS: dict[str, Callable[..., Awaitable[Message]]] = {
+    operation.__name__: operation for operation in (read, write, call, settings, trace, terminal)
+}

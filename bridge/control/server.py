@@ -1,0 +1,77 @@
+"""The bridge's end of the control socket."""
+
+import asyncio
+import contextlib
+import pwd
+import socket
+import struct
+
+from bridge.control.operations import OPERATIONS, Session
+from bridge.control.protocol import MAX_LINE, NAME, Talk, socket_path
+from bridge.core import Bridge
+from bridge.errors import UserError
+from bridge.values import Rejected
+
+MAX_CLIENTS = 32
+
+
+class ControlServer:
+    def __init__(self, bridge: Bridge) -> None:
+        self._bridge = bridge
+        self._server: asyncio.Server | None = None
+        self._clients: set[asyncio.Task[None] | None] = set()
+
+    async def start(self) -> None:
+        """The state folder is locked by now, so a socket that is there was left by a crash."""
+        file = self._bridge.state.folder / NAME
+        link = socket.socket(socket.AF_UNIX)
+        try:
+            file.unlink(missing_ok=True)
+            with socket_path(file.parent) as path:
+                link.bind(path)
+            file.chmod(0o600)
+        except OSError as error:
+            link.close()
+            raise UserError(f"cannot make {file}: {error.strerror}.") from error
+        self._server = await asyncio.start_unix_server(self._serve, sock=link, limit=MAX_LINE)
+
+    async def stop(self) -> None:
+        if self._server:
+            self._server.close()
+            (self._bridge.state.folder / NAME).unlink(missing_ok=True)
+            tasks = [task for task in self._clients if task]
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        talk, task = Talk(reader, writer), asyncio.current_task()
+        self._clients.add(task)
+        try:
+            with contextlib.suppress(ConnectionError, asyncio.CancelledError):
+                await self._answer(talk)
+        finally:
+            self._clients.discard(task)
+            writer.close()
+
+    async def _answer(self, talk: Talk) -> None:
+        try:
+            request = await talk.receive()
+            if len(self._clients) > MAX_CLIENTS:
+                raise UserError(f"{MAX_CLIENTS} commands are already connected to the bridge.")
+            if request is not None:
+                operation = OPERATIONS[request.pop("op")]
+                await talk.send(await operation(Session(self._bridge, talk, _who(talk)), **request))
+        except (UserError, Rejected) as error:
+            await talk.send({"error": str(error)})
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            await talk.send({"error": f"the bridge cannot understand the request ({error!r:.100})."})
+
+
+def _who(talk: Talk) -> str:
+    credentials = talk.writer.get_extra_info("socket").getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
+    user = struct.unpack("iII", credentials)[1]
+    try:
+        return f"cli:{pwd.getpwuid(user).pw_name}"
+    except KeyError:
+        return f"cli:{user}"

@@ -1,0 +1,161 @@
+"""The contract between the core and a driver. docs/writing-a-driver.md explains it with an example."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import structlog
+
+from bridge.errors import BadAddress, Refused
+from bridge.points import Action, Offer, Point, Stream
+from bridge.settings import DeviceSettings
+from bridge.trace import Tracer
+from bridge.values import INTEGER_BOUNDS, Quality, Value
+
+S = TypeVar("S", bound=DeviceSettings)
+
+Known = Mapping[str, Any]
+"""What a driver has discovered about its device, as JSON data. Empty until it has."""
+
+
+@dataclass(frozen=True, slots=True)
+class Block:
+    """Points that one `read` fetches."""
+
+    points: Sequence[Point]
+    ref: Any = None
+    """The driver's own note of the request to make."""
+    allowance: float = 0.0
+    """Seconds that the read may rightly take on top of `timeout`, such as its time on a slow wire."""
+
+
+class Reading(NamedTuple):
+    """Takes the place of a value whose quality is not Good. A Bad one needs no value."""
+
+    value: Value | None
+    quality: Quality
+
+
+Result = Value | Reading
+
+
+class Host:
+    """What a driver may ask of the core. This base serves a driver that runs alone, as in a survey."""
+
+    def __init__(self, name: str = "device", known: Known | None = None) -> None:
+        self.name = name
+        self.known: Known = known or {}
+        self.trace = Tracer()
+        self.log: structlog.typing.FilteringBoundLogger = structlog.get_logger(device=name)
+
+    def remember(self, known: Known) -> None:
+        """Keep what was discovered in the state folder, and make the tags anew from `Driver.offer`."""
+        self.known = known
+
+    def station_lost(self, station: str, reason: str) -> None:
+        """Turn a station's tags Bad now. The core then calls `open_station` until that succeeds."""
+
+    def report(self, topic: str, fault: str | None) -> None:
+        """Name a fault that leaves the device online, or with None its end. Each change is logged once."""
+
+
+class Driver(ABC, Generic[S]):
+    """Speaks to one device. The core schedules, retries, scales, detects changes and keeps quality.
+
+    Calls run on the worker's event loop, which other devices share: never block it. Every wait has a
+    time limit, usually `settings.timeout`, and ends in `NoAnswer`. Any call may be cancelled when the
+    device is lost. Calls in different lanes overlap: where they share a wire, guard it with `Turns`.
+    """
+
+    Settings: ClassVar[type[DeviceSettings]]
+
+    cycle_period: float | None = None
+    """Where set, the core calls `cycle` this often while the device is open, ahead of everything else."""
+
+    def __init__(self, settings: S, host: Host) -> None:
+        """No I/O here. One instance lasts through all reconnections."""
+        self.settings = settings
+        self.host = host
+
+    @classmethod
+    @abstractmethod
+    def offer(cls, settings: S, known: Known) -> Offer:
+        """Everything that the device has. No I/O: `check` and the main process call it too."""
+
+    @classmethod
+    def locate(cls, settings: S, known: Known, address: str) -> Point:
+        """Make the point for an address that `offer` does not list, or raise `BadAddress` to say why not.
+
+        With no message, the core suggests the nearest address.
+        """
+        raise BadAddress
+
+    @classmethod
+    def claims(cls, settings: S) -> dict[str, str]:
+        """What no other device may use, by the key that names it: `{"port": "/dev/ttyUSB0"}`."""
+        return {}
+
+    @abstractmethod
+    async def open(self) -> None:
+        """Connect, and return only once the device has answered. This must not energise an output."""
+
+    async def open_station(self, station: str) -> None:
+        """Make a station ready to be read, after `open` and whenever it was lost."""
+
+    @abstractmethod
+    async def close(self) -> None:
+        """Let go of the transport. It follows every `open`, also one that failed."""
+
+    async def park(self) -> None:
+        """Leave the device as it should be left after a clean stop. `close` follows."""
+
+    async def cycle(self) -> None:
+        """One exchange of the kind that must never be late, such as feeding a watchdog."""
+
+    def plan(self, points: Sequence[Point]) -> Sequence[Block]:
+        """Share out points of one lane and one scan rate among as few reads as is best."""
+        return [Block([point]) for point in points]
+
+    @abstractmethod
+    async def read(self, block: Block) -> Sequence[Result]:
+        """One result for each point of the block, in its order, as the device confirms it now."""
+
+    async def write(self, point: Point, value: Value) -> None:
+        """Return once the device has taken `value`, which has the point's type and is within its limits.
+
+        After an exception the value must never be sent later.
+        """
+        raise Refused(f"{point.address} cannot be written")
+
+    async def write_bit(self, point: Point, bit: int, on: bool) -> None:
+        """Change one bit of an integer. Override this where the device can do so in one step."""
+        (block,) = self.plan([point])
+        (word,) = await self.read(block)
+        if not isinstance(word, int):
+            raise Refused(f"the other bits of {point.address} cannot be read now")
+        word = word | 1 << bit if on else word & ~(1 << bit)
+        low, high = INTEGER_BOUNDS[point.type]
+        await self.write(point, (word - low) % (high - low + 1) + low)  # the top bit may be the sign
+
+    async def call(self, action: Action, arguments: Sequence[Value]) -> Sequence[Value]:
+        """Carry out an action, whose arguments have been checked, and return its outputs."""
+        raise Refused(f"{action.address} cannot be called")
+
+    async def open_stream(self, stream: Stream) -> None:
+        """Someone attaches to the stream."""
+
+    async def close_stream(self, stream: Stream) -> None:
+        """The one who was attached has left."""
+
+    async def send(self, stream: Stream, data: bytes) -> None:
+        """Return once the device has taken all of `data`."""
+        raise Refused(f"nothing can be sent on {stream.address}")
+
+    async def receive(self, stream: Stream) -> bytes:
+        """What has arrived since the last call, without waiting for more."""
+        return b""
+
+    def annotate(self) -> Sequence[str]:
+        """For `trace`, where there is no wire to watch: a description of the device's memory, by line."""
+        return ()

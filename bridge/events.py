@@ -1,0 +1,61 @@
+"""What happened and who did it, for the log, the audit trail and the servers."""
+
+import time
+from collections import deque
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+import structlog
+
+from bridge.store import Signal
+
+RECENT = 200
+log = structlog.get_logger()
+
+
+class Happening(StrEnum):
+    ONLINE = "online"
+    OFFLINE = "offline"
+    WRITE = "write"
+    ACTION = "action"
+    STREAM = "stream"
+    LOGIN = "login"
+    RELOAD = "reload"
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    kind: Happening
+    subject: str
+    """The device, station, tag or action by its full name; for a login, the server."""
+    ok: bool = True
+    message: str = ""
+    who: str = ""
+    """Such as `opcua:anna@127.0.0.1`, `modbus:127.0.0.1` or `cli:root`."""
+    value: str = ""
+    result: str = ""
+    time: float = field(default_factory=time.time)
+
+    def fields(self) -> dict[str, str]:
+        named = {"subject": self.subject, "who": self.who, "value": self.value, "result": self.result}
+        return {key: text for key, text in {**named, "message": self.message}.items() if text}
+
+    def __str__(self) -> str:
+        if self.kind is Happening.OFFLINE:
+            return f"{self.subject}: {self.message}"
+        if self.kind is Happening.ONLINE:
+            return f"{self.subject}: online"
+        what = f"{self.subject} = {self.value}" if self.value else self.subject
+        result = ": ".join(filter(None, [self.result or ("good" if self.ok else "failed"), self.message]))
+        return f"{self.kind} {what}{f' by {self.who}' if self.who else ''}: {result}"
+
+
+class Events:
+    def __init__(self) -> None:
+        self.raised: Signal[[Event]] = Signal()
+        self.recent: dict[Happening, deque[Event]] = {kind: deque(maxlen=RECENT) for kind in Happening}
+
+    def publish(self, event: Event) -> None:
+        self.recent[event.kind].append(event)
+        (log.info if event.ok else log.warning)(event.kind.value, **event.fields())
+        self.raised.emit(event)

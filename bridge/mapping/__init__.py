@@ -1,0 +1,1 @@
+"""Reads a mapping file and reports every mistake in it."""

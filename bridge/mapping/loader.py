@@ -1,0 +1,181 @@
+"""Reads a mapping file whole, so that one run reports all its mistakes."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from bridge import discovered, plugins, text
+from bridge.config import CoreKeys, DeviceConfig, TagSettings
+from bridge.errors import UserError
+from bridge.mapping import tree
+from bridge.mapping.model import Mapping, Overrides
+from bridge.mapping.problems import KeyPath, Problems
+from bridge.mapping.validation import validate
+from bridge.server import ServerPlugin, installed_servers
+from bridge.settings import unknown_key
+from bridge.state import State
+from bridge.tags import STATUS
+
+VERSION = "1"
+MAX_BYTES = 16 * 2**20
+MAX_TAGS = 1_000_000
+DEVICE_NAME = re.compile(r"\w[\w-]{0,63}")
+TAG_NAME = re.compile(r"(?=.{1,128}$)[\w-]+(\.[\w-]+)*")
+
+
+def read_tree(path: Path, problems: Problems) -> Any:
+    """Any YAML file that users keep, as tables, lists and strings."""
+    try:
+        source = text.decode(text.read_bytes(path, MAX_BYTES))
+    except UserError as error:
+        raise problems.fatal(0, str(error)) from None
+    problems.root = tree.parse(source, problems)
+    return problems.root
+
+
+def load(path: Path, state: State | None = None, overrides: Overrides | None = None) -> Mapping:
+    """Raises `MappingError`. Reads the state folder, if there is one, and changes nothing in it."""
+    problems = Problems(str(path))
+    root = read_tree(path, problems)
+    if not isinstance(root, dict):
+        raise problems.fatal(1, "this is not a mapping. One starts with `version: 1` and has `devices:`.")
+    mapping = _Loader(path, state, overrides, problems).read(root)
+    problems.raise_any()
+    mapping.warnings = problems.all
+    return mapping
+
+
+class _Loader:
+    def __init__(self, path: Path, state: State | None, overrides: Overrides | None, problems: Problems) -> None:
+        self._mapping = Mapping(path)
+        self._state = state
+        self._overrides = overrides
+        self._problems = problems
+        self._servers = installed_servers()
+        self._device_shapes = {k: v for s in self._servers.values() for k, v in s.device_keys.items()}
+        self._tag_shapes = {k: v for s in self._servers.values() for k, v in s.tag_keys.items()}
+        self._tag_keys = [*TagSettings.known_keys(), *self._tag_shapes]
+        self._claims: dict[str, str] = {}
+
+    def read(self, root: dict[str, Any]) -> Mapping:
+        mapping = self._mapping
+        keys = self._known(root, (), ["version", "devices", *plugins.names("servers")])
+        if "version" not in keys:
+            self._problems.add(["version"], "this is required. Start the file with `version: 1`.")
+        elif keys["version"] != VERSION:
+            self._problems.add(["version"], f"this fieldbridge reads version {VERSION}, not {keys['version']!r:.20}.")
+        for name, entry in self._section(keys.get("devices"), ["devices"]).items():
+            self._device(name, entry)
+            if sum(len(layout.tags) for layout in mapping.layouts.values()) > MAX_TAGS:
+                raise self._problems.fatal(
+                    self._problems.line(["devices", name]),
+                    f"the devices pass the limit of {MAX_TAGS:,} tags.",
+                )
+        for section in plugins.names("servers"):
+            plugin = self._servers.get(section)
+            if section in keys or (plugin and plugin.implied(mapping)):
+                self._server(section, keys.get(section))
+        for section, plugin in mapping.plugins.items():
+            plugin.check(mapping.sections[section], mapping, self._state, self._problems)
+        return mapping
+
+    def _server(self, section: str, entry: Any) -> None:
+        plugin: type[ServerPlugin[Any]] | None = self._plugin("servers", section, [section])
+        if plugin and (settings := self._validate(plugin.Settings, entry, [section])) is not None:
+            self._mapping.plugins[section] = plugin
+            self._mapping.sections[section] = settings
+
+    def _device(self, name: str, entry: Any) -> None:
+        mapping, path = self._mapping, ("devices", name)
+        if not DEVICE_NAME.fullmatch(name):
+            self._problems.add(path, "a device's name has up to 64 letters, digits, _ and -.")
+            return
+        entry = {key.lower(): value for key, value in self._section(entry, path).items()}
+        if self._overrides is not None and name not in self._overrides:
+            # Else a reload under --simulate would reach for real equipment.
+            self._problems.add(path, "this device has no simulator running. Restart the bridge to add it.")
+            return
+        entry.update((self._overrides or {}).get(name, {}))
+        core = self._validate(CoreKeys, {key: entry[key] for key in CoreKeys.known_keys() if key in entry}, path)
+        tags = self._tags(name, entry.get("tags") if isinstance(entry.get("tags"), dict) else {})
+        for key, shape in self._device_shapes.items():
+            if key in entry and (value := self._validate(shape, entry[key], (*path, key))) is not None:
+                mapping.device_keys.setdefault(key, {})[name] = value
+        driver = self._plugin("drivers", core.driver, (*path, "driver")) if core else None
+        if driver is None:
+            return
+        own = driver.Settings.known_keys()
+        keys = self._known(entry, path, [*own, *CoreKeys.known_keys(), *self._device_shapes])
+        settings = self._validate(driver.Settings, {key: keys[key] for key in own if key in keys}, path)
+        if settings is None:
+            return
+        if core.simulation and (simulator := self._plugin("simulators", core.driver, (*path, "simulation"))):
+            mapping.simulations[name] = self._validate(simulator.Options, core.simulation, (*path, "simulation"))
+        for key, resource in driver.claims(settings).items():
+            if (owner := self._claims.setdefault(resource, name)) != name:
+                self._problems.add((*path, key), f"{resource} is already used by the device {owner}.")
+        config = mapping.devices[name] = DeviceConfig(
+            name,
+            core.driver.lower(),
+            driver,
+            settings,
+            core.worker,
+            core.description,
+            core.expose,
+            core.writable,
+            tags,
+        )
+        mapping.known[name], layout = discovered.recall(self._state, config)
+        mapping.layouts[name] = layout
+        for keys_to, message in layout.mistakes:
+            # What was discovered may be out of date, and must not keep the bridge from asking again.
+            self._problems.add((*path, *keys_to), message, warning=bool(mapping.known[name]))
+        for keys_to, message in layout.doubts:
+            self._problems.add((*path, *keys_to), message, warning=True)
+
+    def _tags(self, device: str, entries: Any) -> dict[str, TagSettings]:
+        tags = {}
+        for name, entry in entries.items():
+            path = ("devices", device, "tags", name)
+            if not TAG_NAME.fullmatch(name) or name.lower().partition(".")[0] == STATUS:
+                self._problems.add(
+                    path,
+                    f"a tag's name has up to 128 letters, digits, _, - and dots, and does not start with {STATUS}.",
+                )
+                continue
+            entry = {"address": entry} if isinstance(entry, str) else self._section(entry, path)
+            keys = self._known(entry, path, self._tag_keys)
+            misspelt = any(key.lower() not in keys and not key.lower().startswith("x-") for key in entry)
+            for key, shape in self._tag_shapes.items():
+                if key in keys and (value := self._validate(shape, keys.pop(key), (*path, key))) is not None:
+                    self._mapping.tag_keys.setdefault(key, {})[f"{device}.{name}".lower()] = value
+            settings = self._validate(TagSettings, keys, path)
+            # Where `address` may be the misspelt key, taking the name for it would add a second mistake.
+            if settings is not None and (settings.address or not misspelt):
+                tags[name] = settings
+        return tags
+
+    def _section(self, entry: Any, path: KeyPath) -> dict[str, Any]:
+        if entry is not None and not isinstance(entry, dict):
+            self._problems.add(path, "must be a section with keys.")
+        return entry if isinstance(entry, dict) else {}
+
+    def _known(self, entry: dict[str, Any], path: KeyPath, known: list[str]) -> dict[str, Any]:
+        """The `known` keys of `entry`, in lower case. The others are mistakes, but for `x-` keys."""
+        keys = {}
+        for key, value in entry.items():
+            if key.lower() in known:
+                keys[key.lower()] = value
+            elif not key.lower().startswith("x-"):
+                self._problems.add((*path, key), f"unknown key.{unknown_key(key, known).hint}")
+        return keys
+
+    def _validate(self, shape: Any, data: Any, path: KeyPath) -> Any:
+        return validate(shape, data, path, self._problems, self._mapping.path.absolute().parent)
+
+    def _plugin(self, group: plugins.Group, name: str, path: KeyPath) -> Any:
+        try:
+            return plugins.load(group, name)
+        except UserError as error:
+            self._problems.add(path, str(error))
+            return None

@@ -1,0 +1,42 @@
+"""A whole mapping, checked."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bridge.config import DeviceConfig
+from bridge.driver import Known
+from bridge.layout import Layout
+from bridge.mapping.problems import Problem
+
+if TYPE_CHECKING:
+    from bridge.server import ServerPlugin
+
+Overrides = dict[str, dict[str, Any]]
+"""Keys that replace the file's own, by device: this is how devices are pointed at simulators."""
+
+
+@dataclass
+class Mapping:
+    path: Path
+    devices: dict[str, DeviceConfig] = field(default_factory=dict)
+    layouts: dict[str, Layout] = field(default_factory=dict)
+    """Each device's tags, given what had been discovered when the file was read."""
+    known: dict[str, Known] = field(default_factory=dict)
+    plugins: dict[str, "type[ServerPlugin[Any]]"] = field(default_factory=dict)
+    """The servers that run, by section."""
+    sections: dict[str, Any] = field(default_factory=dict)
+    """The settings of each server that runs."""
+    device_keys: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """The keys that servers add to devices: `device_keys["modbus_unit"]["cutter"]`."""
+    tag_keys: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """The keys that servers add to tags, by the tag's full name in lower case. Use `tag_key`."""
+    simulations: dict[str, Any] = field(default_factory=dict)
+    """The simulator's options, for each device that gives some."""
+    warnings: list[Problem] = field(default_factory=list)
+
+    def device_key(self, key: str, device: str) -> Any:
+        return self.device_keys.get(key, {}).get(device)
+
+    def tag_key(self, key: str, full_name: str) -> Any:
+        return self.tag_keys.get(key, {}).get(full_name.lower())

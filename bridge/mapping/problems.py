@@ -1,0 +1,99 @@
+"""Collects the mistakes in a mapping, each with its line."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from bridge.errors import UserError
+
+KeyPath = Sequence[str | int]
+
+
+class Table(dict[str, Any]):
+    """A YAML mapping that knows the line of each key, by `fold(key)`."""
+
+    __slots__ = ("lines",)
+
+    def __init__(self) -> None:
+        self.lines: dict[str, tuple[str, int]] = {}
+
+
+class Items(list[Any]):
+    """A YAML sequence that knows the line of each item."""
+
+    __slots__ = ("lines",)
+
+    def __init__(self) -> None:
+        self.lines: list[int] = []
+
+
+def fold(key: str | int) -> str:
+    """Keys that differ only in letter case or leading zeros are the same key."""
+    text = str(key).lower()
+    return text.lstrip("0") or "0" if text.isdigit() else text
+
+
+def follow(node: Any, step: str | int) -> tuple[str | int, int] | None:
+    """The key or index under which `node` holds `step`, and its line."""
+    if isinstance(node, Table):
+        return node.lines.get(fold(step))
+    if isinstance(node, Items) and str(step).isdigit() and int(step) < len(node.lines):
+        return int(step), node.lines[int(step)]
+    return None
+
+
+def printable(text: str) -> str:
+    """Keeps a user's text from breaking a line or steering the terminal."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+class Problem(NamedTuple):
+    file: str
+    line: int
+    key: str
+    message: str
+    warning: bool = False
+
+    def __str__(self) -> str:
+        place = f"{self.file}:{self.line}" if self.line else self.file
+        return printable(": ".join(filter(None, [place, "warning" * self.warning, self.key, self.message])))
+
+
+class MappingError(UserError):
+    def __init__(self, problems: Sequence[Problem]) -> None:
+        super().__init__("\n".join(map(str, problems)))
+        self.problems = problems
+
+
+class Problems:
+    LIMIT = 1000
+    """Past this many, more would not help anybody."""
+
+    def __init__(self, file: str) -> None:
+        self.file = file
+        self.root: Any = None
+        self._found: dict[Problem, None] = {}
+
+    def add(self, path: KeyPath, message: str, *, warning: bool = False, line: int = 0) -> None:
+        """Note a mistake at the keys `path`. Its line is that of the last of them that is in the file."""
+        self._found[Problem(self.file, line or self.line(path), ".".join(map(str, path)), message, warning)] = None
+        if len(self._found) >= self.LIMIT:
+            raise self.fatal(0, f"has more than {self.LIMIT} mistakes; these are the first.")
+
+    def line(self, path: KeyPath) -> int:
+        node, line = self.root, 1
+        for step in path:
+            if found := follow(node, step):
+                node, line = node[found[0]], found[1]
+        return line
+
+    def fatal(self, line: int, message: str) -> MappingError:
+        """The error for a mistake after which nothing more can be checked."""
+        return MappingError([*self.all, Problem(self.file, line, "", message)])
+
+    @property
+    def all(self) -> list[Problem]:
+        return sorted(self._found, key=lambda problem: problem.line)
+
+    def raise_any(self) -> None:
+        if any(not problem.warning for problem in self._found):
+            raise MappingError(self.all)

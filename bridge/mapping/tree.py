@@ -1,0 +1,148 @@
+"""YAML text to tables, lists and strings with their lines. `OFF`, `010` and `1:20` stay as typed."""
+
+import os
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import yaml
+
+from bridge.mapping.problems import Items, Problems, Table, fold
+
+MAX_DEPTH = 32
+MAX_NODES = 2_000_000
+"""Counted with every alias expanded."""
+
+_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_NULLS = {"", "~", "null", "Null", "NULL"}
+_VARIABLE = re.compile(r"\$(\$)\{|\$\{([A-Za-z_]\w*)(?::-([^}]*))?\}|\$\{")
+_ODD_SPACE = re.compile(r"^[ \u00a0]*\u00a0|[:-]\u00a0", re.MULTILINE)
+
+
+def parse(text: str, problems: Problems) -> Any:
+    try:
+        return _Builder(yaml.parse(text, _LOADER), problems).document()
+    except yaml.MarkedYAMLError as error:
+        line = (error.problem_mark.line if error.problem_mark else 0) + 1
+        where = ""
+        if error.context_mark and error.context_mark.line + 1 != line:
+            where = f" ({error.context} that starts on line {error.context_mark.line + 1})"
+        raise problems.fatal(line, f"not valid YAML: {error.problem}{where}.{_advice(text, line)}") from None
+    except yaml.reader.ReaderError as error:
+        line = text.encode()[: error.position].count(b"\n") + 1
+        raise problems.fatal(line, "there is a control character here. Is this a text file?") from None
+
+
+def _advice(text: str, line: int) -> str:
+    source = "".join(text.split("\n")[line - 1 : line])
+    if "\t" in source:
+        return " Indent with spaces, not tabs."
+    if _ODD_SPACE.search(text):
+        return " The file has no-break spaces, as text copied from a web page does. Replace them with spaces."
+    if "${" in source or "*" in source:
+        return ' Put a value with ${...} or * in quotes: "${PORT}".'
+    return ""
+
+
+class _Builder:
+    def __init__(self, events: Iterator[Any], problems: Problems) -> None:
+        self._events = events
+        self._problems = problems
+        self._anchors: dict[str, tuple[Any, int, int]] = {}
+        self._nodes = 0
+        self._deepest = 0
+
+    def document(self) -> Any:
+        roots: list[Any] = []
+        for event in self._events:
+            if isinstance(event, yaml.NodeEvent):
+                node = self._node(event, ())
+                if node is not None and roots:
+                    raise self._problems.fatal(_line(event), "a second YAML document starts here.")
+                roots += [node] * (node is not None)
+        return roots[0] if roots else None
+
+    def _node(self, event: Any, path: tuple[str, ...]) -> Any:
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self._anchors:
+                advice = "Put a pattern that starts with * in quotes."
+                raise self._problems.fatal(_line(event), f"*{event.anchor} names no anchor above it. {advice}")
+            node, size, height = self._anchors[event.anchor]
+            self._count(event, size, len(path) + height)
+            return node
+        before, deepest = self._nodes, self._deepest
+        self._deepest = 0
+        self._count(event, 1, len(path))
+        if isinstance(event, yaml.ScalarEvent):
+            node = self._scalar(event, path)
+        elif isinstance(event, yaml.SequenceStartEvent):
+            node = self._items(path)
+        else:
+            node = self._table(path)
+        if event.anchor:
+            self._anchors[event.anchor] = node, self._nodes - before, self._deepest - len(path)
+        self._deepest = max(deepest, self._deepest)
+        return node
+
+    def _count(self, event: Any, nodes: int, depth: int) -> None:
+        self._nodes += nodes
+        self._deepest = max(self._deepest, depth)
+        if depth > MAX_DEPTH:
+            raise self._problems.fatal(_line(event), f"nested deeper than the limit of {MAX_DEPTH} levels.")
+        if self._nodes > MAX_NODES:
+            raise self._problems.fatal(
+                _line(event), f"with its aliases expanded, the file passes the limit of {MAX_NODES:,} values."
+            )
+
+    def _scalar(self, event: Any, path: tuple[str, ...]) -> str | None:
+        def substitute(match: re.Match[str]) -> str:
+            escape, name, default = match.groups()
+            if escape:
+                return "${"
+            value = os.environ.get(name or "")
+            if value or (value is not None and default is None):
+                return value
+            if default is None:
+                fault = f"the environment variable {name} is not set" if name else "${ needs a name and a }"
+                self._problems.add(path, f"{fault}.", line=_line(event))
+            return default or ""
+
+        text: str = event.value
+        if not event.style and text in _NULLS:
+            return None
+        return _VARIABLE.sub(substitute, text) if "${" in text else text
+
+    def _items(self, path: tuple[str, ...]) -> Items:
+        items = Items()
+        while not isinstance(event := next(self._events), yaml.SequenceEndEvent):
+            items.lines.append(_line(event))
+            items.append(self._node(event, (*path, str(len(items)))))
+        return items
+
+    def _table(self, path: tuple[str, ...]) -> Table:
+        table = Table()
+        merged: list[Any] = []
+        while not isinstance(event := next(self._events), yaml.MappingEndEvent):
+            if not isinstance(event, yaml.ScalarEvent):
+                raise self._problems.fatal(_line(event), "a key must be a plain word or number.")
+            key, line = event.value, _line(event)
+            value = self._node(next(self._events), (*path, key))
+            if key == "<<":
+                merged += value if isinstance(value, Items) else [value]
+                if not all(isinstance(source, Table) for source in merged):
+                    raise self._problems.fatal(line, "<< takes a section with keys, or a list of them.")
+            elif first := table.lines.get(fold(key)):
+                self._problems.add((*path, key), f"duplicate key; the first is on line {first[1]}.", line=line)
+            else:
+                table[key] = value
+                table.lines[fold(key)] = key, line
+        for source in merged:
+            for folded, (key, line) in source.lines.items():
+                if folded not in table.lines:
+                    table[key] = source[key]
+                    table.lines[folded] = key, line
+        return table
+
+
+def _line(event: Any) -> int:
+    return int(event.start_mark.line) + 1

@@ -1,0 +1,42 @@
+"""Finds drivers, simulators, surveys, servers and commands through entry points."""
+
+from functools import cache
+from importlib.metadata import EntryPoint, entry_points
+from typing import Any, Literal
+
+from bridge.errors import UserError, suggest
+
+Group = Literal["drivers", "simulators", "surveys", "servers", "commands"]
+
+_EXTRAS = {"can": "can", "aiomqtt": "sparkplug", "paho": "sparkplug", "google": "sparkplug"}
+"""The extra that brings each optional module."""
+
+
+@cache
+def _entries(group: Group) -> dict[str, EntryPoint]:
+    return {entry.name: entry for entry in entry_points(group=f"fieldbridge.{group}")}
+
+
+def names(group: Group) -> list[str]:
+    return sorted(_entries(group))
+
+
+def load(group: Group, name: str) -> Any:
+    entry = _entries(group).get(name.lower())
+    if entry is None:
+        hint = suggest(name, names(group)) or f" There are {', '.join(names(group))}."
+        raise UserError(f"there is no {group[:-1]} {name}.{hint}")
+    try:
+        return entry.load()
+    except ImportError as error:
+        raise missing(name, error) from error
+
+
+def missing(what: str, error: ImportError) -> UserError:
+    """The error for a module that is not installed, with the command that installs it."""
+    if extra := _EXTRAS.get((error.name or "").partition(".")[0]):
+        return UserError(
+            f"{what} needs the extra `{extra}`. Install it from fieldbridge's source folder with:"
+            f' pip install ".[{extra}]"'
+        )
+    return UserError(f"{what} cannot be loaded: {error}.")

@@ -1,0 +1,111 @@
+"""The contract between the core and a server."""
+
+import contextlib
+import errno
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar
+
+from bridge import plugins
+from bridge.errors import UserError
+from bridge.mapping.model import Mapping
+from bridge.mapping.problems import Problems
+from bridge.settings import HostPort
+from bridge.settings import Settings as SettingsBase
+from bridge.state import State
+from bridge.tags import Tag
+
+if TYPE_CHECKING:
+    from bridge.core import Bridge
+
+S = TypeVar("S", bound=SettingsBase)
+
+
+class Client(NamedTuple):
+    address: str
+    user: str
+    since: float
+    detail: str = ""
+
+
+class Server(ABC):
+    """Runs on the main event loop, which it must not block: after 5 s of that, the workers drop their devices."""
+
+    @abstractmethod
+    async def start(self) -> None:
+        """Serve the tags that the store has now, and follow its signals. Raises `UserError` if it cannot."""
+
+    @abstractmethod
+    async def stop(self) -> None:
+        """Also follows a `start` that failed."""
+
+    async def remap(self) -> None:  # noqa: B027
+        """`bridge.mapping` was reloaded and this server's own section is as before. Its other keys may differ."""
+
+    def urls(self) -> Sequence[str]:
+        """Where to connect."""
+        return ()
+
+    def clients(self) -> Sequence[Client]:
+        return ()
+
+    def counters(self) -> dict[str, float]:
+        """For `/metrics`. A name that ends in `_total` only ever rises; any other is a present level."""
+        return {}
+
+    def describe(self, tag: Tag) -> dict[str, str]:
+        """How clients address the tag now: the same columns as `ServerPlugin.listing`."""
+        return {}
+
+
+class ServerPlugin(ABC, Generic[S]):
+    """What a server adds to the mapping. Every command loads this, so it imports no server library."""
+
+    Settings: ClassVar[type[SettingsBase]]
+    """The model of the top-level section, which has the entry point's name."""
+    device_keys: ClassVar[dict[str, Any]] = {}
+    """Keys that this server adds to each device, and their types."""
+    tag_keys: ClassVar[dict[str, Any]] = {}
+    """Keys that this server adds to each entry under `tags`, and their types."""
+
+    @classmethod
+    def implied(cls, mapping: Mapping) -> bool:
+        """Whether the server runs, with its defaults, although its section is absent."""
+        return False
+
+    @classmethod
+    def check(cls, settings: S, mapping: Mapping, state: State | None, problems: Problems) -> None:
+        """Report the mistakes that show only in the whole mapping, which may lack devices that had mistakes."""
+
+    @classmethod
+    def listing(cls, settings: S, mapping: Mapping, state: State) -> dict[str, dict[str, str]]:
+        """How clients address each tag, by its full name, as columns for `fieldbridge tags`."""
+        return {}
+
+    @classmethod
+    @abstractmethod
+    def create(cls, settings: S, bridge: "Bridge") -> Server:
+        """Import the server and make it. This runs in a thread, as importing is slow: leave the loop alone."""
+
+
+def installed_servers() -> dict[str, type[ServerPlugin[Any]]]:
+    """One that cannot be loaded is left out; a mapping that has its section is told why."""
+    found = {}
+    for name in plugins.names("servers"):
+        with contextlib.suppress(UserError):
+            found[name] = plugins.load("servers", name)
+    return found
+
+
+@contextlib.contextmanager
+def listening(section: str, endpoint: HostPort) -> Iterator[None]:
+    """Turns a failure to bind into one clear line."""
+    try:
+        yield
+    except OSError as error:
+        reason = {
+            errno.EADDRINUSE: f"the port is in use. Stop the program that has it, or change {section}.listen",
+            errno.EACCES: "permission denied. Ports below 1024 need CAP_NET_BIND_SERVICE",
+            errno.EADDRNOTAVAIL: "this computer has no such address",
+        }.get(error.errno or 0, error.strerror or str(error))
+        raise UserError(f"{section}: cannot listen on {endpoint}: {reason}.") from error

@@ -1,0 +1,1 @@
+"""What simulators share, and the process that runs them."""

@@ -1,0 +1,31 @@
+"""The contract for `fieldbridge discover`.
+
+A survey is `async def survey(given: dict[str, Any], progress: Progress) -> Finding`, under the entry point
+group `fieldbridge.surveys`. `given` holds the device's keys that the user typed, as text. It looks only at
+the port or bus that they name, changes no output, and raises `DeviceError` or `UserError` if it cannot go on.
+"""
+
+import contextlib
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+from bridge.errors import NoAnswer
+
+T = TypeVar("T")
+
+Progress = Callable[[str], None]
+
+
+class Finding(NamedTuple):
+    settings: dict[str, Any]
+    """The device's keys for a mapping, as plain data, with the given ones among them."""
+    remarks: Sequence[str] = ()
+    """Printed as comments."""
+
+
+async def patiently(call: Callable[[], Awaitable[T]], retries: int) -> T:
+    """Outside a worker, nothing else repeats a request that got no answer."""
+    for _ in range(retries):
+        with contextlib.suppress(NoAnswer):
+            return await call()
+    return await call()

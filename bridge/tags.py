@@ -1,0 +1,158 @@
+"""A tag: a point, or one bit of it, under the name and the rules that the mapping gives it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+from pydantic import model_validator
+
+from bridge.points import Action, Kind, Point, Span, Stream
+from bridge.settings import Settings
+from bridge.values import DataType, Quality, Rejected, Value, Verdict, coerce, single
+
+STATUS = "_status"
+
+
+class Scale(Settings):
+    """A straight line through two points, used both ways."""
+
+    raw: tuple[float, float]
+    """Two values as the device holds them."""
+    to: tuple[float, float]
+    """The same two as clients see them."""
+
+    @model_validator(mode="after")
+    def _has_width(self) -> Self:
+        if self.raw[0] == self.raw[1] or self.to[0] == self.to[1]:
+            raise ValueError("the two ends of a scale must differ.")
+        return self
+
+    @property
+    def span(self) -> Span:
+        return min(self.to), max(self.to)
+
+    def forward(self, raw: float) -> float:
+        return self.to[0] + (raw - self.raw[0]) * (self.to[1] - self.to[0]) / (self.raw[1] - self.raw[0])
+
+    def backward(self, value: float) -> float:
+        return self.raw[0] + (value - self.to[0]) * (self.raw[1] - self.raw[0]) / (self.to[1] - self.to[0])
+
+
+@dataclass(slots=True)
+class TagSpec:
+    """All about a tag but its value. It never changes: a tag that is redefined is replaced."""
+
+    name: str
+    """Within its device: `feed_length`, `DINT5`, `_status.online`."""
+    point: Point
+    type: DataType
+    """As clients see it: BOOL for a bit, FLOAT64 when scaled."""
+    writable: bool = False
+    bit: int | None = None
+    scale: Scale | None = None
+    limits: Span | None = None
+    """The mapping's limits. The point's own hold as well."""
+    range: Span | None = None
+    unit: str = ""
+    description: str = ""
+    scan: float | None = None
+    deadband: float = 0.0
+    listed: bool = False
+    """It has an entry under `tags`."""
+    status: bool = False
+    """The bridge itself supplies it: `_status.*` and each station's `online`."""
+    resolved: bool = True
+    """False while the device has not confirmed the address. The tag is Bad, and its type a guess."""
+
+    @property
+    def address(self) -> str:
+        return self.point.address if self.bit is None else f"{self.point.address}.{self.bit}"
+
+    @property
+    def texts(self) -> Mapping[int, str] | None:
+        return self.point.texts if self.bit is None and self.scale is None else None
+
+    @property
+    def is_parameter(self) -> bool:
+        """Writing it takes an engineer."""
+        return self.point.kind is not Kind.PROCESS
+
+    def to_raw(self, value: object) -> Value:
+        """Check a client's value and turn it into the device's, or raise `Rejected`."""
+        if not self.writable:
+            raise Rejected(Verdict.NOT_WRITABLE, "the tag is read-only")
+        checked = coerce(self.type, value)
+        if self.bit is not None:
+            return checked
+        point = self.point
+        if isinstance(checked, str | bytes):
+            if point.length and len(checked) > point.length:
+                raise Rejected(Verdict.OUT_OF_RANGE, f"the value is longer than {point.length}")
+            return checked
+        _hold_within(checked, self.limits, self.type)
+        if self.scale:
+            raw = coerce(DataType.FLOAT64, self.scale.backward(checked))
+            assert isinstance(raw, float)
+            # Twelve digits: the end of a scale must not miss the end of the point's range by a rounding error.
+            checked = coerce(point.type, round(raw) if point.type.is_integer else float(f"{raw:.12g}"))
+            assert isinstance(checked, int | float)
+        _hold_within(checked, point.limits or point.range, point.type)
+        if point.texts and checked not in point.texts:
+            states = ", ".join(f"{number} ({text})" for number, text in point.texts.items())
+            raise Rejected(Verdict.OUT_OF_RANGE, f"{checked} is none of {states}")
+        return checked
+
+
+def _hold_within(value: float, limits: Span | None, kind: DataType) -> None:
+    if limits is None or limits[0] <= value <= limits[1]:
+        return
+    # A client can only send the 32-bit float nearest to a limit such as 0.1.
+    if kind is not DataType.FLOAT32 or value not in (single(limits[0]), single(limits[1])):
+        raise Rejected(Verdict.OUT_OF_RANGE, f"{value:.12g} is outside {limits[0]:.12g} to {limits[1]:.12g}")
+
+
+class Tag:
+    """The one copy of a value. Only the store changes it."""
+
+    __slots__ = ("device", "name", "quality", "server_time", "source_time", "spec", "value")
+
+    def __init__(self, device: str, spec: TagSpec, now: float = 0.0) -> None:
+        self.device = device
+        self.name = f"{device}.{spec.name}"
+        self.spec = spec
+        self.value: Value | None = None
+        """The last value that was not Bad, or None if there has been none. It always fits `spec.type`."""
+        self.quality = Quality.WAITING if spec.resolved else Quality.CONFIGURATION_ERROR
+        self.source_time = 0.0
+        """The Unix time of the read that brought `value`; 0 before the first."""
+        self.server_time = now
+        """The Unix time of the last change of value or quality."""
+
+    def __repr__(self) -> str:
+        return f"<Tag {self.name} = {self.value!r}, {self.quality.label}>"
+
+
+@dataclass(frozen=True, slots=True)
+class ActionSpec:
+    action: Action
+    allowed: bool
+
+    def check(self, arguments: Sequence[object]) -> list[Value]:
+        """Return the arguments in their declared types, or raise `Rejected`."""
+        inputs = self.action.inputs
+        if not self.allowed:
+            raise Rejected(Verdict.NOT_WRITABLE, f"the mapping's `writable` does not match {self.action.address}")
+        if len(arguments) != len(inputs):
+            names = ", ".join(argument.name for argument in inputs) or "no arguments"
+            raise Rejected(Verdict.TYPE_MISMATCH, f"{self.action.address} takes {names}")
+        checked = [coerce(declared.type, given) for declared, given in zip(inputs, arguments, strict=True)]
+        for declared, value in zip(inputs, checked, strict=True):
+            if isinstance(value, int | float):
+                _hold_within(value, declared.limits, declared.type)
+        return checked
+
+
+@dataclass(frozen=True, slots=True)
+class StreamSpec:
+    stream: Stream
+    allowed: bool

@@ -1,0 +1,42 @@
+"""A device's traffic, for whoever is watching. It costs nothing while nobody is."""
+
+import time
+from collections.abc import Callable
+from enum import StrEnum
+from typing import NamedTuple
+
+
+class Direction(StrEnum):
+    SENT = "tx"
+    RECEIVED = "rx"
+    NOTE = "note"
+
+
+class TraceEntry(NamedTuple):
+    time: float
+    direction: Direction
+    data: bytes
+    text: str
+
+
+class Tracer:
+    """`meaning` is turned into text only when somebody watches, so pass the decoded message itself."""
+
+    def __init__(self) -> None:
+        self.sink: Callable[[TraceEntry], None] | None = None
+
+    @property
+    def active(self) -> bool:
+        return self.sink is not None
+
+    def sent(self, data: bytes, meaning: object = "") -> None:
+        if self.sink:
+            self.sink(TraceEntry(time.time(), Direction.SENT, bytes(data), str(meaning)))
+
+    def received(self, data: bytes, meaning: object = "") -> None:
+        if self.sink:
+            self.sink(TraceEntry(time.time(), Direction.RECEIVED, bytes(data), str(meaning)))
+
+    def note(self, text: str) -> None:
+        if self.sink:
+            self.sink(TraceEntry(time.time(), Direction.NOTE, b"", text))

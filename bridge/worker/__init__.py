@@ -1,0 +1,1 @@
+"""The process that polls devices. It imports no server library."""

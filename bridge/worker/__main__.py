@@ -1,0 +1,3 @@
+from bridge.worker.process import main
+
+main()

@@ -1,0 +1,105 @@
+"""Turns what a driver read into changes of tags: bits, scaling, deadband and quality."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from bridge.driver import Reading, Result
+from bridge.points import Point
+from bridge.tags import TagSpec
+from bridge.values import BAD, FLOAT32_MAX, INTEGER_BOUNDS, DataType, Quality, Value
+from bridge.worker.messages import Changes
+
+_GOOD = Quality.GOOD
+_UNREAD: Any = object()
+
+
+def _admitter(kind: DataType) -> Callable[[Any], Value | None]:
+    """Gives a driver's value as `kind`, or None if it does not fit: no server should meet such a value."""
+    if kind.is_integer:
+        low, high = INTEGER_BOUNDS[kind]
+        return lambda value: int(value) if isinstance(value, int) and low <= value <= high else None
+    if kind is DataType.FLOAT64:
+        return lambda value: float(value) if isinstance(value, (float, int)) else None
+    if kind is DataType.FLOAT32:
+        return lambda value: (
+            float(value) if isinstance(value, (float, int)) and not FLOAT32_MAX < abs(value) < 1e309 else None
+        )
+    if kind is DataType.BOOL:
+        return lambda value: bool(value) if value in (0, 1) else None
+    expected = str if kind is DataType.STRING else bytes
+    return lambda value: value if isinstance(value, expected) else None
+
+
+_ADMITTERS = {kind: _admitter(kind) for kind in DataType}
+
+
+class Sink:
+    """One tag, and what the main process was last told of it."""
+
+    __slots__ = ("bit", "deadband", "number", "quality", "scale", "value")
+
+    def __init__(self, number: int, spec: TagSpec) -> None:
+        self.number = number
+        self.bit = spec.bit
+        self.scale = spec.scale.forward if spec.scale else None
+        self.deadband = spec.deadband
+        self.quality: Quality | None = None
+        self.value: Any = None
+
+
+class Source:
+    """One point that is polled, and the tags that show it."""
+
+    __slots__ = ("admit", "point", "result", "sinks")
+
+    def __init__(self, point: Point) -> None:
+        self.point = point
+        self.admit = _ADMITTERS[point.type]
+        self.sinks: list[Sink] = []
+        self.result: Any = _UNREAD
+
+    def forget(self) -> None:
+        """The next read is passed on, whatever it brings."""
+        self.result = _UNREAD
+        for sink in self.sinks:
+            sink.quality = None
+
+
+def detect(run: int, sources: Iterable[Source], results: Sequence[Result]) -> tuple[list[Changes], list[Source]]:
+    """The changes that one read makes, and the sources whose values did not fit their type."""
+    groups: defaultdict[Quality, tuple[list[int], list[Any]]] = defaultdict(lambda: ([], []))
+    good = groups[_GOOD]
+    misfits = []
+    value: Any
+    for source, result in zip(sources, results, strict=True):
+        if result == source.result:
+            continue
+        source.result = result
+        value, quality = result if isinstance(result, Reading) else (result, _GOOD)
+        if quality < BAD and (value := source.admit(value)) is None:
+            quality = Quality.DEVICE_FAILURE
+            misfits.append(source)
+        numbers, values = good if quality is _GOOD else groups[quality]
+        for sink in source.sinks:
+            if quality >= BAD:
+                if sink.quality is not quality:
+                    sink.quality = quality
+                    numbers.append(sink.number)
+                continue
+            if sink.bit is not None:
+                shown = value >> sink.bit & 1 == 1
+            else:
+                shown = sink.scale(value) if sink.scale else value
+            if sink.quality is quality:
+                last = sink.value
+                if shown == last or (shown != shown and last != last):  # NaN differs from itself
+                    continue
+                if sink.deadband and abs(shown - last) <= sink.deadband:
+                    continue
+            sink.quality, sink.value = quality, shown
+            numbers.append(sink.number)
+            values.append(shown)
+    now = time.time()
+    return [Changes(run, now, quality, *group) for quality, group in groups.items() if group[0]], misfits

@@ -1,0 +1,106 @@
+"""Messages over the socket pair between the main process and a worker. It never blocks either."""
+
+import asyncio
+import pickle
+import socket
+import struct
+from collections.abc import Callable
+from typing import Any
+
+HIGH_WATER = 256 * 1024
+"""With more than this unsent, scans wait and trace entries are dropped."""
+
+_LENGTH = struct.Struct("<I")
+_CHUNK = 64 * 1024
+_DRAIN_CHUNKS = 64
+
+
+class Channel:
+    def __init__(self, link: socket.socket, on_message: Callable[[Any], None], on_close: Callable[[], None]) -> None:
+        link.setblocking(False)
+        self._link = link
+        self._on_message = on_message
+        self._on_close = on_close
+        self._loop = asyncio.get_running_loop()
+        self._inbox = bytearray()
+        self._outbox = bytearray()
+        self._writing = False
+        self._reading = False
+        self.closed = False
+        self.room = asyncio.Event()
+        """Set while little is waiting to be sent."""
+        self.room.set()
+        self._loop.add_reader(link.fileno(), self._read)
+
+    def send(self, message: object, *, now: bool = False) -> None:
+        """Messages of one turn of the loop leave together, unless one is wanted `now`."""
+        if self.closed:
+            return
+        if not self._outbox and not now:
+            self._loop.call_soon(self.flush)
+        data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+        self._outbox += _LENGTH.pack(len(data))
+        self._outbox += data
+        if len(self._outbox) > HIGH_WATER:
+            self.room.clear()
+        if now:
+            self.flush()
+
+    def flush(self) -> None:
+        if self.closed or not self._outbox:
+            return
+        try:
+            del self._outbox[: self._link.send(self._outbox)]
+        except BlockingIOError:
+            pass
+        except OSError:
+            self._outbox.clear()  # the other side has gone; reading will find that out
+        if len(self._outbox) <= HIGH_WATER:
+            self.room.set()
+        if self._outbox and not self._writing:
+            self._loop.add_writer(self._link.fileno(), self.flush)
+        elif self._writing and not self._outbox:
+            self._loop.remove_writer(self._link.fileno())
+        self._writing = bool(self._outbox)
+
+    def drain(self) -> None:
+        """Handle what has arrived, now: do this before judging that the other side is silent."""
+        for _ in range(_DRAIN_CHUNKS):
+            if not self._read():
+                break
+
+    def close(self) -> None:
+        if not self.closed:
+            self.flush()
+            self.closed = True
+            self._loop.remove_reader(self._link.fileno())
+            self._loop.remove_writer(self._link.fileno())
+            self._link.close()
+
+    def _read(self) -> bool:
+        if self.closed or self._reading:
+            return False
+        try:
+            data = self._link.recv(_CHUNK)
+        except BlockingIOError:
+            return False
+        except OSError:
+            data = b""
+        if not data:
+            self.close()
+            self._on_close()
+            return False
+        inbox = self._inbox
+        inbox += data
+        self._reading = True
+        try:
+            while len(inbox) >= _LENGTH.size and not self.closed:
+                end = _LENGTH.size + _LENGTH.unpack_from(inbox)[0]
+                if len(inbox) < end:
+                    break
+                payload = inbox[_LENGTH.size : end]
+                del inbox[:end]
+                self._on_message(pickle.loads(payload))
+        finally:
+            self._reading = False
+        return True

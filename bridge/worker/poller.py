@@ -1,0 +1,240 @@
+"""The life of one device in a worker: open it, run it until it is lost, close it, pause, and again."""
+
+import asyncio
+import contextlib
+import json
+import time
+from collections.abc import Coroutine
+from functools import partial
+from typing import Any
+
+from bridge.config import DeviceConfig
+from bridge.driver import Host, Known
+from bridge.errors import DeviceError, Unreachable
+from bridge.layout import Layout, lay_out
+from bridge.trace import TraceEntry
+from bridge.turns import Urgency, urgency
+from bridge.worker.channel import Channel
+from bridge.worker.health import DeviceHealth, Station
+from bridge.worker.jobs import Jobs
+from bridge.worker.messages import Discovered, Numbering, Statistics, Traced
+from bridge.worker.scanner import Scanner
+from bridge.worker.schedule import Schedule
+
+TICK = 0.1
+GRACE = 0.6
+"""What the guard adds to a device's patience. With a `TICK` it stays within the promised second."""
+CALL_LIMIT = 120.0
+"""No open or read may take longer than this, whatever else the device answers meanwhile."""
+CLOSE_LIMIT = 2.0
+
+
+class Poller(Host):
+    def __init__(self, run: int, config: DeviceConfig, known: Known, channel: Channel) -> None:
+        super().__init__(config.name, known)
+        self._run = run
+        self._revision = 0
+        self._config = config
+        self._channel = channel
+        self._driver = config.driver(config.settings, self)
+        self._health = DeviceHealth(run, config.name, config.settings, channel.send)
+        self._scanner = Scanner(run, self._driver, self._health, channel)
+        self.jobs = Jobs(run, self._driver, self._health, self._scanner, channel)
+        self._session: asyncio.TaskGroup | None = None
+        self._tasks: dict[tuple[str, str], asyncio.Task[None]] = {}
+        self._stations_only = False
+        self._annotation: list[str] = []
+        self.park = False
+        """Set before `run` is cancelled, if this is a clean stop."""
+
+    def remember(self, known: Known) -> None:
+        known = json.loads(json.dumps(known))  # as it will be after a restart
+        if known != self.known:
+            prepared = self.prepare(self._config, known)
+            self.known = known
+            self._channel.send(Discovered(self._run, known))
+            self.adopt(self._revision, self._config, *prepared)
+
+    def station_lost(self, station: str, reason: str) -> None:
+        self._health.lose(station, reason)
+
+    def report(self, topic: str, fault: str | None) -> None:
+        self._health.report(f"driver: {topic}", fault)
+
+    def prepare(self, config: DeviceConfig, known: Known) -> tuple[Layout, Schedule]:
+        """The slow part of changing tags. It may run in a thread."""
+        layout = lay_out(config, known)
+        return layout, Schedule(self._driver, layout)
+
+    def adopt(self, revision: int, config: DeviceConfig, layout: Layout, schedule: Schedule) -> None:
+        self._revision, self._config = revision, config
+        stations = self._health.stations
+        device = stations[""]
+        for name in stations.keys() - {"", *layout.stations}:
+            del stations[name]
+        for name in layout.stations:
+            stations.setdefault(name, Station(online=False if device.online is False else None))
+        self._stations_only = all(point.station for point in layout.offer.points)
+        self.jobs.adopt(layout)
+        self._channel.send(Numbering(self._run, revision, [tag.name for tag in layout.tags]))
+        self._scanner.adopt(schedule)
+        self._health.retell()
+        self._staff()
+
+    def resync(self) -> None:
+        self._health.retell()
+        self._scanner.resync()
+
+    def watch(self, tracing: bool) -> None:
+        self.trace.sink = self._traced if tracing else None
+        self._annotation = []
+
+    async def run(self) -> None:
+        device = self._health.stations[""]
+        ticker = asyncio.create_task(self._tick())
+        try:
+            while True:
+                await self._connect(device)
+                await asyncio.sleep(device.backoff.next())
+        finally:
+            ticker.cancel()
+
+    async def _connect(self, device: Station) -> None:
+        try:
+            await self._health.attempt(self._open)
+            device.open = True
+            device.lost.clear()
+            await self._serve(device)
+        except DeviceError as error:
+            self._health.lose("", str(error))
+        except Exception as error:
+            self.log.exception("polling failed")
+            self._health.lose("", f"polling failed: {error!r:.200}")
+        finally:
+            self.jobs.settle()
+            if self.park and device.open:
+                await self._wind_up(self._driver.park())
+            device.open = False
+            await self._wind_up(self._driver.close())
+
+    async def _open(self) -> None:
+        try:
+            async with asyncio.timeout(CALL_LIMIT):
+                await self._driver.open()
+        except Unreachable:
+            await self._wind_up(self._driver.close())  # the next try starts afresh
+            raise
+
+    async def _wind_up(self, step: Coroutine[Any, Any, None]) -> None:
+        try:
+            async with asyncio.timeout(CLOSE_LIMIT):
+                await step
+        except Exception as error:
+            self.log.warning("the device was not left in order", reason=str(error) or repr(error))
+
+    async def _serve(self, device: Station) -> None:
+        self._scanner.restart()
+        if self._stations_only:
+            self._health.answered("")
+        async with asyncio.TaskGroup() as session:
+            self._session = session
+            try:
+                self._spawn(self.jobs.work(self._spawn))
+                if self._driver.cycle_period:
+                    self._spawn(self._cycle(self._driver.cycle_period))
+                self._staff()
+                await device.lost.wait()
+            finally:
+                self._session = None
+                for task in list(self._tasks.values()):
+                    task.cancel()
+                self._tasks.clear()
+
+    def _spawn(self, work: Coroutine[Any, Any, None], key: tuple[str, str] | None = None) -> asyncio.Task[None]:
+        assert self._session
+        task = self._session.create_task(work)
+        key = key or ("job", str(id(task)))
+        self._tasks[key] = task
+        task.add_done_callback(lambda _: self._tasks.pop(key) if self._tasks.get(key) is task else None)
+        return task
+
+    def _staff(self) -> None:
+        """See that each lane and each station has its task."""
+        if self._session is None:
+            return
+        for name, lane in self._scanner.lanes.items():
+            if ("lane", name) not in self._tasks:
+                self._spawn(self._scanner.work(lane), ("lane", name))
+        for name in self._health.stations:
+            if name and ("station", name) not in self._tasks:
+                self._spawn(self._attend(name), ("station", name))
+
+    async def _attend(self, name: str) -> None:
+        health = self._health
+        urgency.set(Urgency.SCAN)
+        while station := health.stations.get(name):
+            try:
+                async with self._scanner.lanes[name].turns, asyncio.timeout(CALL_LIMIT):
+                    station.lost.clear()
+                    await health.attempt(partial(self._driver.open_station, name))
+            except Unreachable as error:
+                health.lose(error.station, str(error))
+            except (DeviceError, TimeoutError) as error:
+                health.lose(name, str(error) or f"{name} takes too long to start.")
+            else:
+                if not station.lost.is_set():
+                    station.open = True
+                    self._scanner.hurry_station(name)
+                    await station.lost.wait()
+            await asyncio.sleep(station.backoff.next())
+
+    async def _cycle(self, period: float) -> None:
+        urgency.set(Urgency.CYCLE)
+        due = time.monotonic()
+        while self._health.is_open(""):
+            try:
+                await self._health.attempt(self._driver.cycle)
+            except DeviceError as error:
+                self._health.lose(error.station if isinstance(error, Unreachable) else "", str(error))
+            now = time.monotonic()
+            due = max(due + period, now)
+            await asyncio.sleep(due - now)
+
+    async def _tick(self) -> None:
+        for count in range(1, 2**62):
+            await asyncio.sleep(TICK)
+            self._guard()
+            if count % 5 == 0 and self._scanner.schedule:
+                counts = self._health.counts
+                self._channel.send(Statistics(self._run, self._scanner.schedule.scan_time(), dict(counts)))
+                counts.clear()
+            if count % 10 == 1 and self.trace.active:
+                self._annotate()
+
+    def _guard(self) -> None:
+        """Keeps the promise that silence turns tags Bad, even if the driver's own time limits do not."""
+        reads, health = self._scanner.under_way, self._health
+        if not reads:
+            return
+        now, oldest = time.monotonic(), min(reads.values())
+        settings = self._config.settings
+        tries = settings.retries + 1
+        limit = (settings.timeout + max(entry.block.allowance for entry in reads)) * tries + GRACE
+        silence = now - max(oldest, health.last_answer)
+        if silence > limit or now - oldest > CALL_LIMIT:
+            health.lose("", f"no answer for {now - oldest:.1f} s. Check the device and its cable.")
+
+    def _annotate(self) -> None:
+        with contextlib.suppress(DeviceError):
+            lines = list(self._driver.annotate())
+            seen = set(self._annotation)
+            for line in lines:
+                if line not in seen:
+                    self.trace.note(line)
+            self._annotation = lines
+
+    def _traced(self, entry: TraceEntry) -> None:
+        if self._channel.room.is_set():
+            self._channel.send(Traced(self._run, entry))
+        else:
+            self._health.counts["trace_dropped"] += 1

@@ -1,0 +1,141 @@
+"""A worker process: it runs the pollers that the main process asks for, for as long as that is alive."""
+
+import asyncio
+import gc
+import pickle
+import signal
+import socket
+import sys
+import time
+from typing import Any
+
+import structlog
+import uvloop
+
+from bridge.config import DeviceConfig
+from bridge.values import Outcome, Verdict
+from bridge.worker import messages as m
+from bridge.worker.channel import Channel
+from bridge.worker.poller import Poller
+
+DEAD_MAN = 30
+"""Seconds after which the kernel ends a worker whose loop is stuck, in case no main process is left to."""
+
+
+class Worker:
+    def __init__(self, link: socket.socket) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._channel = Channel(link, self._handle, lambda: self._end(clean=False))
+        self._pollers: dict[int, tuple[Poller, asyncio.Task[None]]] = {}
+        self._orders: asyncio.Queue[m.Configure | m.Stop] = asyncio.Queue()
+        self._traced: set[int] = set()
+        self._heard = time.monotonic()
+        self._ended: asyncio.Future[bool] = self._loop.create_future()
+
+    async def run(self) -> None:
+        structlog.configure(processors=[structlog.processors.format_exc_info, self._forward])
+        self._loop.add_signal_handler(signal.SIGTERM, self._end, True)
+        orders = asyncio.create_task(self._obey())
+        while not self._ended.done():
+            if orders.done():
+                orders.result()
+            self._beat()
+            await asyncio.wait([self._ended], timeout=m.BEAT_PERIOD)
+        orders.cancel()
+        await asyncio.gather(*(self._stop(run, self._ended.result()) for run in list(self._pollers)))
+        self._channel.close()
+
+    def _beat(self) -> None:
+        signal.alarm(DEAD_MAN)
+        if time.monotonic() - self._heard > m.HANG_LIMIT:
+            self._channel.drain()
+            if time.monotonic() - self._heard > m.HANG_LIMIT:
+                self._end(clean=False)
+                return
+        self._channel.send(m.Beat(time.monotonic()))
+
+    def _end(self, clean: bool) -> None:
+        if not self._ended.done():
+            self._ended.set_result(clean)
+
+    def _handle(self, message: object) -> None:
+        match message:
+            case m.Beat(at):
+                self._heard = at
+            case m.Request(run, ticket):
+                if run in self._pollers:
+                    self._pollers[run][0].jobs.submit(message)
+                else:
+                    outcome = Outcome(Verdict.NO_COMMUNICATION, "the device has not answered yet")
+                    self._channel.send(m.Reply(run, ticket, outcome))
+            case m.Configure() | m.Stop():
+                self._orders.put_nowait(message)
+            case m.Watch(run, tracing):
+                (self._traced.add if tracing else self._traced.discard)(run)
+                if run in self._pollers:
+                    self._pollers[run][0].watch(tracing)
+            case m.Resync():
+                self._channel.send(m.Resynced())
+                for poller, _ in self._pollers.values():
+                    poller.resync()
+            case m.Quit():
+                self._end(clean=True)
+
+    async def _obey(self) -> None:
+        """One order at a time, so that a port is closed before its next user opens it."""
+        while True:
+            order = await self._orders.get()
+            if isinstance(order, m.Stop):
+                await self._stop(order.run, clean=True)
+                self._channel.send(m.Stopped(order.run))
+                continue
+            try:
+                await self._configure(order)
+            except Exception as error:
+                structlog.get_logger().exception("a driver could not be started")
+                self._channel.send(m.Health(order.run, "", False, f"the driver could not be started: {error!r:.200}"))
+
+    async def _configure(self, order: m.Configure) -> None:
+        config: DeviceConfig = await asyncio.to_thread(pickle.loads, order.config)
+        running = self._pollers.get(order.run)
+        poller = running[0] if running else Poller(order.run, config, order.known, self._channel)
+        known = None
+        gc.disable()  # one collection among 100,000 new objects outlasts a hardware watchdog
+        try:
+            while known is not poller.known:  # the driver may discover more meanwhile
+                known = poller.known
+                prepared = await asyncio.to_thread(poller.prepare, config, known)
+            poller.adopt(order.revision, config, *prepared)
+        finally:
+            gc.freeze()
+            gc.enable()
+        if not running:
+            poller.watch(order.run in self._traced)
+            self._pollers[order.run] = poller, asyncio.create_task(poller.run())
+
+    async def _stop(self, run: int, clean: bool) -> None:
+        self._traced.discard(run)
+        if run in self._pollers:
+            poller, task = self._pollers[run]
+            if not task.cancelling():
+                poller.park = clean
+                task.cancel()
+            await asyncio.wait([task])
+            self._pollers.pop(run, None)
+
+    def _forward(self, _logger: object, level: str, fields: Any) -> Any:
+        """Logs go through the main process, as a write to a full pipe would stop the polling."""
+        plain = {key: v if isinstance(v, int | float | None) else str(v) for key, v in fields.items()}
+        self._loop.call_soon_threadsafe(self._channel.send, m.Log(level, plain))
+        raise structlog.DropEvent
+
+
+async def _work(descriptor: int) -> None:
+    await Worker(socket.socket(fileno=descriptor)).run()
+
+
+def main() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    sys.setswitchinterval(0.001)  # a thread that lays out tags must not delay a cycle
+    uvloop.run(_work(int(sys.argv[1])))

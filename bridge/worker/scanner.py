@@ -1,0 +1,189 @@
+"""Reads a device's blocks when they are due, and passes on what changed."""
+
+import asyncio
+import math
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from bridge.driver import Driver, Reading, Result
+from bridge.errors import BadAddress, DeviceError, Unreachable
+from bridge.turns import Turns, Urgency, urgency
+from bridge.values import Quality
+from bridge.worker.changes import Source, detect
+from bridge.worker.channel import Channel
+from bridge.worker.health import DeviceHealth
+from bridge.worker.schedule import REFUSED_PERIOD, Entry, Queue, Schedule
+
+_LOST = Reading(None, Quality.NO_COMMUNICATION)
+
+
+@dataclass
+class Lane:
+    turns: Turns = field(default_factory=Turns)
+    queue: Queue = field(default_factory=Queue)
+    wake: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+class Scanner:
+    def __init__(self, run: int, driver: Driver[Any], health: DeviceHealth, channel: Channel) -> None:
+        self._run = run
+        self._driver = driver
+        self._health = health
+        self._channel = channel
+        self.lanes: defaultdict[str, Lane] = defaultdict(Lane)
+        self.schedule: Schedule | None = None
+        self.under_way: dict[Entry, float] = {}
+        """The reads that have begun, and when."""
+        health.on_lost = self._spoil_station
+
+    def adopt(self, schedule: Schedule) -> None:
+        """Change to new tags. A read that is under way ends unheard."""
+        if self.schedule:
+            self.schedule.retire()
+        self.schedule = schedule
+        self.restart()
+        self.resync()
+
+    def restart(self) -> None:
+        """Make every block due."""
+        assert self.schedule
+        if self.schedule.fragmented:
+            self.schedule.replan()
+        for entry in self.schedule.entries():
+            self._enqueue(entry, 0.0)
+
+    def resync(self) -> None:
+        """Tell the main process about every tag again, but only from new reads."""
+        if self.schedule:
+            for source in self.schedule.sources.values():
+                source.forget()
+            for name, station in self._health.stations.items():
+                if station.open:
+                    self.hurry_station(name)
+                elif station.online is False:
+                    self._spoil_station(name)
+
+    def hurry_station(self, station: str) -> None:
+        assert self.schedule
+        for entry in self.schedule.by_station.get(station, ()):
+            self._enqueue(entry, 0.0)
+
+    def hurry(self, address: str) -> None:
+        """Read a point back soon, after a write."""
+        if self.schedule and (entry := self.schedule.entry_of.get(address)):
+            self._enqueue(entry, min(entry.due, time.monotonic()))
+
+    async def work(self, lane: Lane) -> None:
+        loop = asyncio.get_running_loop()
+        while True:
+            await self._channel.room.wait()
+            lane.wake.clear()
+            now = time.monotonic()
+            entry = lane.queue.take(now)
+            if isinstance(entry, Entry):
+                await self._scan(entry, now)
+                await asyncio.sleep(0)  # a read from memory never waits, and must not keep the loop
+                continue
+            alarm = loop.call_later(max(entry - now, 0.001), lane.wake.set) if entry < math.inf else None
+            try:
+                await lane.wake.wait()
+            finally:
+                if alarm:
+                    alarm.cancel()
+
+    async def fetch(self, addresses: Iterable[str]) -> None:
+        """Read these points now, whether due or not."""
+        done: set[Entry] = set()
+        for address in addresses:
+            while self.schedule and (entry := self.schedule.entry_of.get(address)) and entry not in done:
+                done.add(entry)
+                await self._read(entry)
+
+    async def _scan(self, entry: Entry, now: float) -> None:
+        if not any(map(self._health.is_open, entry.stations)):
+            return  # it is queued again when its station opens
+        due, ticket = entry.due, entry.ticket
+        if due and not entry.spare and now - due > entry.period:
+            self._health.counts["overruns"] += 1
+        urgency.set(Urgency.SPARE if entry.spare else Urgency.SCAN)
+        await self._read(entry)
+        if entry.live and entry.ticket == ticket:
+            period = max(entry.period, REFUSED_PERIOD) if entry.refused else entry.period
+            self._enqueue(entry, due + period if now - due < period else now + period)
+
+    async def _read(self, entry: Entry) -> None:
+        health = self._health
+        async with self.lanes[entry.lane].turns:
+            if not entry.live or not any(map(health.is_open, entry.stations)):
+                return
+            began = self.under_way[entry] = time.monotonic()
+            try:
+                results = await health.attempt(lambda: self._read_block(entry))
+            except Unreachable as error:
+                health.lose(error.station, str(error))
+                return
+            except DeviceError as error:
+                self._refused(entry, error)
+                return
+            finally:
+                del self.under_way[entry]
+        entry.duration = time.monotonic() - began
+        health.counts["reads"] += 1
+        if entry.live:
+            entry.refused = False
+            health.report(entry.block.points[0].address, None)
+            self._answered(entry, results)
+
+    async def _read_block(self, entry: Entry) -> Sequence[Result]:
+        results = await self._driver.read(entry.block)
+        if len(results) != len(entry.sources):
+            raise ValueError(f"read gave {len(results)} results for {len(entry.sources)} points")
+        return results
+
+    def _refused(self, entry: Entry, error: DeviceError) -> None:
+        if not entry.live:
+            return
+        assert self.schedule
+        points = entry.block.points
+        entry.refused = isinstance(error, BadAddress)
+        if entry.refused and len(points) > 1:
+            for half in self.schedule.split(entry):
+                self._enqueue(half, time.monotonic())
+            return
+        which = points[0].address if len(points) == 1 else f"{points[0].address} to {points[-1].address}"
+        self._health.report(points[0].address, f"{which}: {error}")
+        quality = Quality.CONFIGURATION_ERROR if entry.refused else Quality.DEVICE_FAILURE
+        self._answered(entry, [Reading(None, quality)] * len(points))
+
+    def _answered(self, entry: Entry, results: Sequence[Result]) -> None:
+        health = self._health
+        down = {station for station in entry.stations if not health.is_open(station)}
+        if down:
+            pairs = zip(entry.sources, results, strict=True)
+            results = [_LOST if source.point.station in down else result for source, result in pairs]
+        for station in entry.stations:
+            if station not in down:
+                health.answered(station)
+        self._publish(entry.sources, results)
+
+    def _spoil_station(self, station: str) -> None:
+        if self.schedule:
+            entries = self.schedule.by_station.get(station, ())
+            sources = [s for entry in entries for s in entry.sources if s.point.station == station]
+            self._publish(sources, [_LOST] * len(sources))
+
+    def _publish(self, sources: Sequence[Source], results: Sequence[Result]) -> None:
+        changes, misfits = detect(self._run, sources, results)
+        for message in changes:
+            self._channel.send(message)
+        for source in misfits:
+            fault = f"{source.point.address}: the driver read a value that is not of type {source.point.type}."
+            self._health.report(f"type of {source.point.address}", fault)
+
+    def _enqueue(self, entry: Entry, due: float) -> None:
+        lane = self.lanes[entry.lane]
+        lane.queue.put(entry, due)
+        lane.wake.set()
