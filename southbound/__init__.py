@@ -1,0 +1,1 @@
+"""Drivers: one package a protocol family."""

@@ -1,0 +1,1 @@
+"""Giddings & Lewis PiC controllers, by the COMM900 protocol."""

@@ -1,0 +1,123 @@
+"""Reading and writing a PiC's points, whichever transport carries the frames."""
+
+import random
+import struct
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+from bridge.driver import Block, Driver, Host, Result
+from bridge.errors import BadAddress, Refused
+from bridge.points import Point
+from bridge.settings import DeviceSettings
+from bridge.values import DataType, Value
+from southbound.comm900 import areas
+from southbound.comm900.areas import Place, StringHeader
+from southbound.comm900.codec import MAX_DATA, OVERHEAD, Area, Command, RemoteError, Response
+from southbound.comm900.settings import MemorySettings
+
+S = TypeVar("S", bound=DeviceSettings)
+
+_ADDRESS_ERRORS = (RemoteError.UNKNOWN_TYPE, RemoteError.PAST_END, RemoteError.TOO_LONG)
+
+
+@dataclass(frozen=True, slots=True)
+class Extent:
+    """The bytes that one command reads."""
+
+    place: Place
+    layout: struct.Struct | None
+    """Unpacks all the points at once, unless there is text among them."""
+
+
+class PicDriver(Driver[S]):
+    WORTHWHILE_GAP = 2 * OVERHEAD
+    """Unwanted bytes that cost no more to read than a second command and its response would."""
+
+    def __init__(self, settings: S, host: Host) -> None:
+        super().__init__(settings, host)
+        self._sequence = random.randrange(0x10000)  # a reply to an earlier run of the bridge must not match
+
+    @abstractmethod
+    async def exchange(self, station: str, command: Command) -> Response:
+        """Send one command, once, and return the response that `answers` it; or raise `NoAnswer`."""
+
+    @abstractmethod
+    def memory(self, station: str) -> MemorySettings: ...
+
+    def allowance(self, size: int) -> float:
+        """The time on the wire of an exchange with `size` bytes of data."""
+        return 0.0
+
+    async def ask(self, station: str, area: Area, index: int, size: int, data: bytes = b"") -> Response:
+        """Every try has a new sequence number, so that a late reply is never taken for another."""
+        self._sequence = self._sequence % 0xFFFF + 1
+        return await self.exchange(station, Command(self._sequence, bool(data), area, index, size, data))
+
+    async def greet(self, station: str) -> None:
+        """Any response will do."""
+        await self.ask(station, Area.BOOL, 0, 1)
+
+    def plan(self, points: Sequence[Point]) -> list[Block]:
+        blocks = []
+        for run in self._runs(sorted(points, key=lambda point: (point.ref.area, point.ref.offset))):
+            first, last = run[0].ref, run[-1].ref
+            place = Place(first.area, first.offset, last.offset + last.size - first.offset, first.stride)
+            blocks.append(Block(run, Extent(place, _layout(run)), self.allowance(place.size)))
+        return blocks
+
+    def _runs(self, points: list[Point]) -> Iterator[list[Point]]:
+        run: list[Point] = []
+        for point in points:
+            if run and not self._joins(run[0].ref, run[-1].ref, point.ref):
+                yield run
+                run = []
+            run.append(point)
+        if run:
+            yield run
+
+    def _joins(self, first: Place, last: Place, place: Place) -> bool:
+        if place.area is Area.STRING or place.area is not first.area:
+            return place == first  # strings travel one at a time
+        gap = place.offset - last.offset - last.size
+        return gap <= self.WORTHWHILE_GAP and place.offset + place.size - first.offset <= MAX_DATA
+
+    async def read(self, block: Block) -> Sequence[Result]:
+        extent: Extent = block.ref
+        data = await self._transfer(block.points[0].station, extent.place)
+        if extent.layout:
+            return extent.layout.unpack(data)
+        start = extent.place.offset
+        return [areas.decode_value(p.type, data[p.ref.offset - start :][: p.ref.size]) for p in block.points]
+
+    async def write(self, point: Point, value: Value) -> None:
+        place: Place = point.ref
+        if point.type is DataType.STRING:
+            header = self.memory(point.station).string_header
+            if header is StringHeader.AUTO:
+                header = areas.string_header(await self._transfer(point.station, place), point.length)
+            data = areas.encode_string(str(value), point.length, header)
+        else:
+            data = areas.encode_value(point.type, value, place.size)
+        await self._transfer(point.station, place, data)
+
+    async def _transfer(self, station: str, place: Place, data: bytes = b"") -> bytes:
+        response = await self.ask(station, place.area, place.offset // place.stride, place.size, data)
+        if response.status:
+            raise (BadAddress if response.error in _ADDRESS_ERRORS else Refused)(response.complaint)
+        # The manual calls a string's size variable, so a PiC may send no more than the present text.
+        short_string = place.area is Area.STRING and len(response.data) < place.size
+        if not data and len(response.data) != place.size and not short_string:
+            raise Refused(f"the PiC sent {len(response.data)} bytes where {place.size} were asked for.")
+        return response.data
+
+
+def _layout(run: list[Point]) -> struct.Struct | None:
+    if any(point.type in (DataType.STRING, DataType.BYTES) for point in run):
+        return None
+    codes, end = [], run[0].ref.offset
+    for point in run:
+        codes.append("x" * (point.ref.offset - end) + point.type.code)
+        end = point.ref.offset + point.ref.size
+    return struct.Struct("<" + "".join(codes))

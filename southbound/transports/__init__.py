@@ -1,0 +1,1 @@
+"""The ways to reach a device, and their far ends for simulators."""

@@ -1,0 +1,258 @@
+"""A serial line for drivers: a device path, `socket://` or `rfc2217://`."""
+
+import asyncio
+import contextlib
+import errno
+import os
+import re
+import select
+import socket
+import termios
+import threading
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Annotated, Any
+
+import serial
+from pydantic import AfterValidator, Field
+
+from bridge.errors import Unreachable
+from bridge.settings import DeviceSettings, Integer, Keyword
+
+MAX_UNREAD = 65536
+"""Bytes kept for a driver that is not reading. Older ones are dropped, as only noise comes unasked."""
+
+
+class Parity(Keyword):
+    NONE = "none"
+    EVEN = "even"
+    ODD = "odd"
+
+    @classmethod
+    def _missing_(cls, value: object) -> "Parity | None":
+        return next((parity for parity in cls if str(value).lower() in (parity, parity[0])), None)
+
+
+def _port(port: str) -> str:
+    scheme, separator, rest = port.strip().partition("://")
+    if not scheme:
+        raise ValueError("must name a serial port, such as /dev/ttyUSB0.")
+    if not separator:
+        return scheme
+    number = re.fullmatch(r"[^/?]+:(\d{1,5})(\?.*)?", rest)
+    if scheme.lower() not in ("socket", "rfc2217") or not number or not 0 < int(number[1]) < 65536:
+        raise ValueError("a port is a path such as /dev/ttyUSB0, socket://HOST:PORT or rfc2217://HOST:PORT.")
+    return f"{scheme.lower()}://{rest}"
+
+
+class SerialSettings(DeviceSettings):
+    port: Annotated[str, AfterValidator(_port)]
+    """A device path, socket://HOST:PORT or rfc2217://HOST:PORT."""
+    baud: Annotated[Integer, Field(ge=50, le=12_000_000)] = 9600
+    data_bits: Annotated[Integer, Field(ge=7, le=8)] = 8
+    parity: Parity = Parity.NONE
+    stop_bits: Annotated[Integer, Field(ge=1, le=2)] = 1
+    rtscts: bool = False
+    """Hardware handshaking."""
+
+    @property
+    def framing(self) -> str:
+        """Such as `9600 8N1`."""
+        return f"{self.baud} {self.data_bits}{self.parity[0].upper()}{self.stop_bits}"
+
+    def wire_time(self, characters: int) -> float:
+        return characters * (1 + self.data_bits + (self.parity is not Parity.NONE) + self.stop_bits) / self.baud
+
+    def claims(self) -> dict[str, str]:
+        """For `Driver.claims`: two names of one port give the same answer."""
+        _, separator, rest = self.port.partition("://")
+        return {"port": rest.partition("?")[0].lower() if separator else os.path.realpath(self.port)}
+
+
+class SerialPort:
+    """Raises `Unreachable` when the port cannot be opened or has gone."""
+
+    def __init__(self, settings: SerialSettings) -> None:
+        self._settings = settings
+        self._port: Any = None
+        self._descriptor: int | None = None
+        self._thread: ThreadPoolExecutor | None = None
+        self._unread = bytearray()
+        self._arrived = asyncio.Event()
+        self._failure = ""
+
+    async def open(self) -> None:
+        await self.close()
+        # pyserial blocks while it connects and closes. One thread for each port: a slow one delays no other.
+        self._thread = ThreadPoolExecutor(1, "serial")
+        opening = self._thread.submit(self._connect)
+        try:
+            # pyserial waits 5 s for a TCP connection, and rfc2217 negotiates on top of that.
+            self._port = port = await asyncio.shield(asyncio.wrap_future(opening))
+        except asyncio.CancelledError:
+            opening.add_done_callback(_close_unwanted)
+            raise
+        except (OSError, ValueError, termios.error) as error:
+            raise Unreachable(f"cannot open {self._settings.port}: {_explain(error)}") from error
+        self._failure = ""
+        loop = asyncio.get_running_loop()
+        if self._settings.port.startswith("rfc2217://"):
+            threading.Thread(target=self._pump, args=(port, loop), name="rfc2217", daemon=True).start()
+        else:
+            self._descriptor = port.fileno()
+            loop.add_reader(port.fileno(), self._readable)
+
+    async def close(self) -> None:
+        self._fail("has been closed")
+        port, self._port = self._port, None
+        thread, self._thread = self._thread, None
+        self._unread.clear()
+        if thread:
+            closing = thread.submit(_close, port)
+            thread.shutdown(wait=False)
+            if port:
+                await asyncio.shield(asyncio.wrap_future(closing))
+
+    def write(self, data: bytes) -> None:
+        self._check()
+        try:
+            if self._descriptor is None:
+                self._port.write(data)
+            elif os.write(self._descriptor, data) < len(data):
+                raise BlockingIOError
+        except BlockingIOError:
+            self._fail("takes no more data. Check the handshake lines")
+        except OSError as error:
+            self._fail(f"has gone ({error.strerror or error})")
+        self._check()
+
+    async def read(self, deadline: float) -> bytes:
+        """What has arrived, as soon as anything has; nothing once the loop's clock reaches `deadline`."""
+        loop = asyncio.get_running_loop()
+        while not self._unread and not self._failure and loop.time() < deadline:
+            self._arrived.clear()
+            alarm = loop.call_at(deadline + 0.001, self._arrived.set)
+            try:
+                await self._arrived.wait()
+            finally:
+                alarm.cancel()
+        if not self._unread:
+            self._readable()  # this process may have been the one that was late
+        if not self._unread:
+            self._check()
+        return self._take()
+
+    def discard_input(self) -> bytes:
+        """Drop, and return, all that has arrived so far."""
+        self._readable()
+        return self._take()
+
+    def discard_output(self) -> None:
+        """After a timeout: what handshaking has held back must not leave later."""
+        if self._descriptor is not None and "://" not in self._settings.port:
+            with contextlib.suppress(termios.error):
+                termios.tcflush(self._descriptor, termios.TCOFLUSH)
+
+    def _connect(self) -> Any:
+        settings = self._settings
+        port: Any = serial.serial_for_url(
+            settings.port,
+            baudrate=settings.baud,
+            bytesize=settings.data_bits,
+            parity=settings.parity[0].upper(),
+            stopbits=settings.stop_bits,
+            rtscts=settings.rtscts,
+            timeout=0.1,
+            exclusive=True,
+        )
+        if link := getattr(port, "_socket", None):
+            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            # Else the kernel would go on sending a request after the bridge has reported it as failed.
+            link.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, bytes([1, 0, 0, 0, 0, 0, 0, 0]))
+        return port
+
+    def _readable(self) -> None:
+        if self._descriptor is None:
+            return
+        try:
+            data = os.read(self._descriptor, 4096)
+        except BlockingIOError:
+            return
+        except OSError as error:
+            self._fail(f"has gone ({error.strerror})")
+            return
+        if data:
+            self._receive(data)
+        elif self._hung_up():
+            self._fail("has gone")
+
+    def _hung_up(self) -> bool:
+        """A terminal reads as empty both when it is idle and when it has been unplugged."""
+        assert self._descriptor is not None
+        if "://" in self._settings.port:
+            return True
+        watch = select.poll()
+        watch.register(self._descriptor, 0)
+        return bool(watch.poll(0))
+
+    def _pump(self, port: Any, loop: asyncio.AbstractEventLoop) -> None:
+        """rfc2217 has no descriptor to watch."""
+
+        def deliver(data: bytes | None) -> None:
+            if self._port is port:
+                self._receive(data) if data else self._fail("has gone")
+
+        with contextlib.suppress(RuntimeError):  # the loop has ended
+            with contextlib.suppress(OSError, AttributeError):
+                while self._port is port:
+                    if data := port.read(port.in_waiting or 1):
+                        loop.call_soon_threadsafe(deliver, data)
+            loop.call_soon_threadsafe(deliver, None)
+
+    def _receive(self, data: bytes) -> None:
+        self._unread += data
+        del self._unread[:-MAX_UNREAD]
+        self._arrived.set()
+
+    def _take(self) -> bytes:
+        data = bytes(self._unread)
+        self._unread.clear()
+        return data
+
+    def _fail(self, reason: str) -> None:
+        if self._descriptor is not None:
+            self.discard_output()
+            asyncio.get_running_loop().remove_reader(self._descriptor)
+            self._descriptor = None
+        self._failure = self._failure or reason
+        self._arrived.set()
+
+    def _check(self) -> None:
+        if self._failure or self._port is None:
+            raise Unreachable(f"{self._settings.port} {self._failure or 'is not open'}.")
+
+
+def _close(port: Any) -> None:
+    if port:
+        link = getattr(port, "_socket", None)
+        if link and port.name.startswith("socket://"):
+            link.close()  # first, since pyserial's shutdown would still deliver what is unsent
+        with contextlib.suppress(OSError):
+            port.close()
+
+
+def _close_unwanted(opening: "Future[Any]") -> None:
+    if not opening.exception():
+        _close(opening.result())
+
+
+def _explain(error: BaseException) -> str:
+    cause = error.__context__ if isinstance(error.__context__, OSError) else error
+    number = getattr(cause, "errno", None) or 0
+    advice = {
+        errno.ENOENT: "there is no such port. Check that the adapter is plugged in.",
+        errno.EACCES: "permission denied. Add the bridge's user to the port's group, usually dialout.",
+        errno.EAGAIN: "another bridge or program is using it.",
+        errno.EBUSY: "another bridge or program is using it.",
+        errno.ECONNREFUSED: "connection refused. Check the address and port of the serial server.",
+    }
+    return advice.get(number) or f"{getattr(cause, 'strerror', None) or cause}."

@@ -1,0 +1,111 @@
+"""The far end of a serial line: a simulator behind a pseudo-terminal."""
+
+import asyncio
+import contextlib
+import os
+import termios
+import tty
+from abc import abstractmethod
+from typing import Any, TypeVar
+
+from bridge.settings import DeviceSettings
+from bridge.simulation.simulator import Fault, Simulator
+from southbound.transports.serial_port import SerialSettings
+
+S = TypeVar("S", bound=DeviceSettings)
+
+PIECE = 32
+
+
+class PtySimulator(Simulator[S]):
+    """Subclasses get bytes in `receive`, and answer with `send`."""
+
+    _ends: tuple[int, int] | None = None
+    _heard_until = 0.0
+    _busy_until = 0.0
+
+    @abstractmethod
+    def receive(self, data: bytes) -> None: ...
+
+    def wire_time(self, characters: int) -> float:
+        return self.settings.wire_time(characters) if isinstance(self.settings, SerialSettings) else 0.0
+
+    def understands(self, speed: int) -> bool:
+        """Whether the driver's end is set to our baud rate. Rates that termios has no name for always pass."""
+        baud = self.settings.baud if isinstance(self.settings, SerialSettings) else None
+        return bool(speed == getattr(termios, f"B{baud}", speed))
+
+    @property
+    def path(self) -> str:
+        return str(self.folder / "port")
+
+    async def start(self) -> dict[str, Any]:
+        self._plug()
+        return {"port": self.path}
+
+    async def stop(self) -> None:
+        self._unplug()
+
+    async def switch(self, fault: Fault, on: bool) -> None:
+        await super().switch(fault, on)
+        if fault is Fault.VANISH:
+            self._unplug() if on else self._plug()
+
+    def send(self, reply: bytes) -> None:
+        delay, pieces = self.spoil(reply)
+        data = b"".join(pieces)
+        loop = asyncio.get_running_loop()
+        if self.options.pace and data:
+            now = self.clock()
+            start = max(now + delay, self._heard_until, self._busy_until)
+            self._busy_until = start + self.wire_time(len(data))
+            self._dribble(self._ends, data, start)
+        elif delay:
+            loop.call_later(delay, self._write, self._ends, data)
+        else:
+            self._write(self._ends, data)
+
+    def _dribble(self, ends: tuple[int, int] | None, data: bytes, start: float) -> None:
+        """Send in pieces, each when its last byte would have arrived."""
+        piece, rest = data[:PIECE], data[PIECE:]
+        end = start + self.wire_time(len(piece))
+
+        def arrive() -> None:
+            self._write(ends, piece)
+            if rest:
+                self._dribble(ends, rest, end)
+
+        asyncio.get_running_loop().call_later(end - self.clock(), arrive)
+
+    def _write(self, ends: tuple[int, int] | None, data: bytes) -> None:
+        if ends and ends is self._ends:
+            with contextlib.suppress(BlockingIOError):  # nobody is listening
+                os.write(ends[0], data)
+
+    def _read(self) -> None:
+        assert self._ends
+        try:
+            data = os.read(self._ends[0], 4096)
+        except BlockingIOError:
+            return
+        if Fault.SILENT not in self.faults and self.understands(termios.tcgetattr(self._ends[1])[5]):
+            self._heard_until = max(self.clock(), self._heard_until) + self.wire_time(len(data)) * self.options.pace
+            self.receive(data)
+
+    def _plug(self) -> None:
+        if self._ends is None:
+            # The driver's end stays open here too, or ours would read as hung up between its connections.
+            ours, theirs = self._ends = os.openpty()
+            tty.setraw(theirs)
+            os.set_blocking(ours, False)
+            (self.folder / "port").unlink(missing_ok=True)
+            (self.folder / "port").symlink_to(os.ttyname(theirs))
+            asyncio.get_running_loop().add_reader(ours, self._read)
+
+    def _unplug(self) -> None:
+        if self._ends:
+            asyncio.get_running_loop().remove_reader(self._ends[0])
+            (self.folder / "port").unlink(missing_ok=True)
+            for end in self._ends:
+                os.close(end)
+            self._ends = None

@@ -1,0 +1,43 @@
+import contextlib
+import itertools
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+pytest.register_assert_rewrite("tests.plant", "tests.conformance", "tests.framing")
+
+from tests.plant import Plant  # noqa: E402
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    max_examples=100,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def own_home(tmp_path_factory):
+    """No test may touch the state folder of whoever runs it."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("home")))
+        patch.delenv("FIELDBRIDGE_STATE", raising=False)
+        yield
+
+
+@pytest.fixture
+async def make_plant(tmp_path):
+    """`plant = await make_plant(mapping)` starts its simulators; all is stopped after the test."""
+    numbers = itertools.count()
+    async with contextlib.AsyncExitStack() as stack:
+        yield lambda mapping: stack.enter_async_context(Plant(tmp_path / str(next(numbers)), mapping))
+
+
+def pytest_sessionfinish(session):
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if os.environ.get("FAIL_ON_SKIP") and reporter and reporter.stats.get("skipped"):
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED
