@@ -1,0 +1,199 @@
+"""Datagrams over any socket that keeps them apart, for drivers; and the far end of UDP, for simulators."""
+
+import asyncio
+import contextlib
+import socket
+from abc import abstractmethod
+from collections import deque
+from typing import Any, NamedTuple, TypeVar
+
+from bridge.errors import Unreachable, UserError
+from bridge.settings import DeviceSettings
+from bridge.simulation.simulator import Fault, Simulator
+
+S = TypeVar("S", bound=DeviceSettings)
+
+MAX_SIZE = 4096
+"""A longer datagram is cut off here."""
+MAX_UNREAD = 256
+"""Datagrams kept for a driver that is not reading. Older ones are dropped, and counted."""
+
+
+class Datagram(NamedTuple):
+    data: bytes
+    sender: Any
+    """The address, as the socket's family writes it."""
+
+
+class DatagramPort:
+    """Takes over a bound or connected socket. Raises `Unreachable` once the socket has failed.
+
+    A refusal by the peer's host (an ICMP error) is no failure: it is silence, as on any other network.
+    """
+
+    def __init__(self, link: socket.socket, name: str) -> None:
+        self.name = name
+        self.dropped = 0
+        self._link = link
+        self._loop = asyncio.get_running_loop()
+        self._unread: deque[Datagram] = deque(maxlen=MAX_UNREAD)
+        self._waiter: asyncio.Future[None] | None = None
+        self._failure = ""
+        link.setblocking(False)
+        self._loop.add_reader(link.fileno(), self._readable)
+
+    @classmethod
+    async def udp(cls, host: str, port: int) -> "DatagramPort":
+        """A port that hears only from `host`."""
+        name = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+        try:
+            found = await asyncio.get_running_loop().getaddrinfo(host, port, type=socket.SOCK_DGRAM)
+            family, kind, protocol, _, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+            with contextlib.ExitStack() as undo:
+                link = undo.enter_context(socket.socket(family, kind, protocol))
+                link.connect(address)
+                undo.pop_all()
+        except (OSError, UnicodeError) as error:
+            reason = getattr(error, "strerror", None) or error
+            raise Unreachable(f"cannot reach {name}: {reason}. Check the address and the network.") from error
+        return cls(link, name)
+
+    def close(self) -> None:
+        self._fail("has been closed")
+        self._link.close()
+        self._unread.clear()
+
+    def send(self, data: bytes, to: Any = None) -> None:
+        """`to` is for a socket that is not connected. What the kernel has no room for is lost, as on the wire."""
+        self._check()
+        for _ in range(2):  # the first try may only report the refusal of an earlier datagram
+            try:
+                self._link.send(data) if to is None else self._link.sendto(data, to)
+            except ConnectionRefusedError:
+                continue
+            except BlockingIOError:
+                self.dropped += 1
+            except OSError as error:
+                raise Unreachable(f"cannot send to {self.name}: {error.strerror}.") from error
+            return
+
+    async def receive(self, deadline: float) -> Datagram | None:
+        """The oldest unread datagram, or None once the loop's clock reaches `deadline`. One task at a time."""
+        loop = self._loop
+        while not self._unread and not self._failure and loop.time() < deadline:
+            self._waiter = loop.create_future()
+            alarm = loop.call_at(deadline + 0.001, self._wake)
+            try:
+                await self._waiter
+            finally:
+                alarm.cancel()
+        if not self._unread:
+            self._readable()  # this process may have been the one that was late
+        if self._unread:
+            return self._unread.popleft()
+        self._check()
+        return None
+
+    def discard_input(self) -> list[Datagram]:
+        """Drop, and return, all that has arrived so far."""
+        for _ in range(MAX_UNREAD):
+            if not self._readable():
+                break
+        unread = list(self._unread)
+        self._unread.clear()
+        return unread
+
+    def _readable(self) -> bool:
+        """Take one datagram from the kernel. Returns whether there may be more."""
+        if self._failure:
+            return False
+        try:
+            datagram = Datagram(*self._link.recvfrom(MAX_SIZE))
+        except BlockingIOError:
+            return False
+        except ConnectionRefusedError:
+            return True
+        except OSError as error:
+            self._fail(f"cannot be reached ({error.strerror})")
+            return False
+        self.dropped += len(self._unread) == MAX_UNREAD
+        self._unread.append(datagram)
+        self._wake()
+        return True
+
+    def _wake(self) -> None:
+        if self._waiter and not self._waiter.done():
+            self._waiter.set_result(None)
+
+    def _fail(self, reason: str) -> None:
+        if not self._failure:
+            self._failure = reason
+            self._loop.remove_reader(self._link.fileno())
+            self._wake()
+
+    def _check(self) -> None:
+        if self._failure:
+            raise Unreachable(f"{self.name} {self._failure}.")
+
+
+class UdpSimulator(Simulator[S]):
+    """A device on a loopback port. Subclasses call `listen` in `start`, get `receive`, and answer with `send`."""
+
+    port = 0
+    _link: socket.socket | None = None
+
+    @abstractmethod
+    def receive(self, data: bytes, sender: Any) -> None: ...
+
+    def listen(self, port: int = 0) -> int:
+        """Returns the port, which with 0 is a free one. It stays the same across `Fault.VANISH`."""
+        link = socket.socket(type=socket.SOCK_DGRAM)
+        try:
+            link.bind(("127.0.0.1", port))
+        except OSError as error:
+            link.close()
+            raise UserError(f"the simulator cannot listen on UDP port {port}: {error.strerror}.") from error
+        link.setblocking(False)
+        self._link, self.port = link, link.getsockname()[1]
+        asyncio.get_running_loop().add_reader(link.fileno(), self._read)
+        return self.port
+
+    async def stop(self) -> None:
+        self._unplug()
+
+    async def switch(self, fault: Fault, on: bool) -> None:
+        await super().switch(fault, on)
+        if fault is Fault.VANISH and self.port:
+            if on:
+                self._unplug()
+            elif self._link is None:
+                self.listen(self.port)
+
+    def send(self, reply: bytes, to: Any) -> None:
+        """Each piece that the faults make of `reply` is a datagram of its own."""
+        delay, pieces = self.spoil(reply)
+        if delay:
+            asyncio.get_running_loop().call_later(delay, self._write, self._link, pieces, to)
+        else:
+            self._write(self._link, pieces, to)
+
+    def _write(self, link: socket.socket | None, pieces: list[bytes], to: Any) -> None:
+        if link and link is self._link:
+            for piece in pieces:
+                with contextlib.suppress(BlockingIOError):
+                    link.sendto(piece, to)
+
+    def _read(self) -> None:
+        assert self._link
+        try:
+            data, sender = self._link.recvfrom(MAX_SIZE)
+        except BlockingIOError:
+            return
+        if Fault.SILENT not in self.faults:
+            self.receive(data, sender)
+
+    def _unplug(self) -> None:
+        if self._link:
+            asyncio.get_running_loop().remove_reader(self._link.fileno())
+            self._link.close()
+            self._link = None
