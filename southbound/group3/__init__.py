@@ -1,0 +1,1 @@
+"""Group3 Control equipment: the fibre-optic Loop Controller, and DNA modules on DeviceNet."""
