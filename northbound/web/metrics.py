@@ -1,0 +1,82 @@
+"""The bridge's numbers in Prometheus's terms. No series is made for a tag, so their count stays small."""
+
+import re
+from collections.abc import Iterator
+from importlib.metadata import version
+
+from prometheus_client import CollectorRegistry, Metric, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from bridge.core import Bridge
+from bridge.device import COUNTERS
+from bridge.events import Event, Happening
+from bridge.layout import STATUS_POINTS
+from northbound.web.census import census
+
+VERSION = version("fieldbridge")
+_MEANINGS = {point.address: point.description for point in STATUS_POINTS}
+
+
+class _Families(dict[str, GaugeMetricFamily | CounterMetricFamily]):
+    def add(self, name: str, meaning: str, value: float, **labels: str) -> None:
+        name = "fieldbridge_" + re.sub(r"[^a-zA-Z0-9_]", "_", name)
+        if name not in self:
+            kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+            self[name] = kind(name, meaning, labels=list(labels))
+        self[name].add_metric(list(labels.values()), value)
+
+
+class BridgeMetrics(Collector):
+    def __init__(self, bridge: Bridge) -> None:
+        self._bridge = bridge
+        # From zero, so that the first failure shows as an increase.
+        self._events = {(kind, ok): 0 for kind in Happening for ok in (True, False)}
+        del self._events[Happening.ONLINE, False], self._events[Happening.OFFLINE, True]
+        self.registry = CollectorRegistry()
+        self.registry.register(self)
+        ProcessCollector(registry=self.registry)
+
+    def count(self, event: Event) -> None:
+        self._events[event.kind, event.ok] = self._events.get((event.kind, event.ok), 0) + 1
+
+    def collect(self) -> Iterator[Metric]:
+        bridge, families = self._bridge, _Families()
+        bridge.store.vouch()
+        families.add("build_info", "The installed version", 1, version=VERSION)
+        families.add("ready", "All servers listen and all devices are with their workers", bridge.ready)
+        reloads = bridge.events.recent[Happening.RELOAD]
+        families.add("last_reload_ok", "The latest reload, if any, was taken", not reloads or reloads[-1].ok)
+        for name, value in bridge.counters().items():
+            families.add(name, _words(name), value)
+        for (kind, ok), count in self._events.items():
+            result = "ok" if ok else "failed"
+            families.add("events_total", "Writes, logins, reloads and the like", count, kind=kind, result=result)
+        self._devices(families)
+        for section, server in bridge.servers.items():
+            families.add("server_clients", "Connected clients", len(server.clients()), server=section)
+            for name, value in server.counters().items():
+                families.add(f"{section}_{name}", f"{section}: {_words(name)}", value)
+        yield from families.values()
+
+    def _devices(self, families: _Families) -> None:
+        for name, device in self._bridge.devices.items():
+            config = device.config
+            families.add(
+                "device_info", "Driver and worker", 1, device=name, driver=config.driver_name, worker=config.worker
+            )
+            families.add("device_online", _MEANINGS["online"], device.online.get("", False), device=name)
+            families.add("device_scan_seconds", _MEANINGS["scan_time"], device.scan_time, device=name)
+            families.add("device_scan_period_seconds", "The mapping's `scan`", config.settings.scan, device=name)
+            for counter in dict.fromkeys([*COUNTERS, *device.counts]):
+                meaning = _MEANINGS.get(counter) or _words(counter)
+                families.add(f"device_{counter}_total", meaning, device.counts[counter], device=name)
+            for quality, count in census(device).items():
+                families.add("device_tags", "Tags by quality", count, device=name, quality=quality)
+            for station in device.layout.stations:
+                online = device.online.get(station, False)
+                families.add("station_online", "The station answers", online, device=name, station=station)
+
+
+def _words(name: str) -> str:
+    return name.removesuffix("_total").replace("_", " ")

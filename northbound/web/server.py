@@ -1,0 +1,222 @@
+"""The web port: its connections, its routes and the rules that every answer follows."""
+
+import asyncio
+import hashlib
+import ssl
+import time
+from collections import Counter
+from collections.abc import Awaitable, Callable, Sequence
+from pathlib import Path
+
+import structlog
+from aiohttp import hdrs, web
+from aiohttp.typedefs import Handler
+from prometheus_client.exposition import choose_encoder
+
+from bridge.core import Bridge
+from bridge.errors import UserError
+from bridge.server import Client, Server, listening
+from northbound.web.access import Gate, Viewers, names_loopback
+from northbound.web.api import Api, Json
+from northbound.web.metrics import BridgeMetrics
+from northbound.web.settings import Metrics, WebSettings
+
+MAX_CONNECTIONS = 128
+MAX_BODY = 16 * 1024
+MAX_URL = 32 * 1024
+IDLE_CONNECTION = 75.0
+PROBES = ("/healthz", "/readyz")
+HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
+        "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
+    ),
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "no-referrer",
+    "X-Content-Type-Options": "nosniff",
+    "Server": "fieldbridge",
+}
+_STATIC = Path(__file__).with_name("static")
+_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+log = structlog.get_logger()
+
+
+class WebServer(Server):
+    def __init__(self, settings: WebSettings, bridge: Bridge) -> None:
+        self._settings = settings
+        self._bridge = bridge
+        self._api = Api(bridge)
+        self._gate = Gate(settings, bridge.logins)
+        self._viewers = Viewers()
+        self._metrics = BridgeMetrics(bridge)
+        self._counts = Counter({"requests_total": 0, "requests_refused_total": 0, "connections_dropped_total": 0})
+        self._listener: asyncio.AbstractServer | None = None
+        self._disconnects: list[Callable[[], None]] = []
+        self._runner: web.AppRunner | None = None
+        self._app = self._application()
+
+    async def start(self) -> None:
+        bridge, settings = self._bridge, self._settings
+        self._tls = await asyncio.to_thread(_tls_context, settings)
+        self._disconnects = [
+            bridge.store.reshaped.connect(lambda device, _added, _removed: self._api.tree.forget(device)),
+            bridge.events.raised.connect(self._metrics.count),
+        ]
+        self._runner = web.AppRunner(
+            self._app, access_log=None, shutdown_timeout=1, keepalive_timeout=IDLE_CONNECTION, max_line_size=MAX_URL
+        )
+        await self._runner.setup()
+        with listening("web", settings.listen):
+            loop = asyncio.get_running_loop()
+            self._listener = await loop.create_server(self._accept, *settings.listen, ssl=self._tls)
+        if settings.asks_password and not await bridge.logins.current():
+            log.warning("the web page asks for a password, and there is no user. Add one with `fieldbridge user add`.")
+        if not (settings.listen.is_loopback or self._tls):
+            log.warning("the web page's passwords cross the network in the clear. Set web.certificate and web.key.")
+
+    async def stop(self) -> None:
+        if self._listener:
+            self._listener.close()
+        if self._runner:
+            await self._runner.cleanup()
+        for disconnect in self._disconnects:
+            disconnect()
+        self._api.traces.close()
+
+    async def remap(self) -> None:
+        self._api.tree.forget()
+
+    def urls(self) -> Sequence[str]:
+        return [f"{'https' if self._settings.certificate else 'http'}://{self._settings.listen}/"]
+
+    def clients(self) -> Sequence[Client]:
+        return self._viewers.present()
+
+    def counters(self) -> dict[str, float]:
+        return {
+            **self._counts,
+            "sessions_dropped_total": self._gate.evicted,
+            "traced_devices": len(self._api.traces),
+            "trace_entries_missed_total": self._api.traces.missed,
+        }
+
+    def _accept(self) -> asyncio.Protocol:
+        """At the limit the oldest connection goes, not the newest: idle ones must not lock a health probe out."""
+        assert self._runner and self._runner.server
+        transports = [link.transport for link in self._runner.server.connections if link.transport]
+        transports = [transport for transport in transports if not transport.is_closing()]
+        for transport in transports[: max(len(transports) + 1 - MAX_CONNECTIONS, 0)]:
+            transport.abort()
+            self._counts["connections_dropped_total"] += 1
+        return self._runner.server()
+
+    def _application(self) -> web.Application:
+        app = web.Application(middlewares=[self._screen], client_max_size=MAX_BODY)
+        app.on_response_prepare.append(_add_headers)
+        api = self._api
+        for question in (api.overview, api.tags, api.values, api.clients, api.writes, api.events, api.trace):
+            app.router.add_get(f"/api/{question.__name__}", self._guarded(question))
+        app.router.add_post("/api/session", self._log_in)
+        app.router.add_delete("/api/session", self._log_out)
+        app.router.add_get("/healthz", self._healthz)
+        app.router.add_get("/readyz", self._readyz)
+        app.router.add_get("/metrics", self._scrape)
+        for path in _STATIC.rglob("*"):
+            if path.suffix in _TYPES:
+                app.router.add_get(f"/{path.relative_to(_STATIC)}".removesuffix("index.html"), _asset(path))
+        return app
+
+    @web.middleware
+    async def _screen(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        self._counts["requests_total"] += 1
+        try:
+            if request.path not in PROBES:
+                if not (self._settings.asks_password or names_loopback(request.headers.get(hdrs.HOST, "localhost"))):
+                    raise web.HTTPForbidden(
+                        text="Without a password this port answers only as localhost or a loopback address. "
+                        "Behind a proxy, set `login: always` in the mapping's `web` section."
+                    )
+                if request.path != "/" and request.headers.get("Sec-Fetch-Site") in ("cross-site", "same-site"):
+                    raise web.HTTPForbidden(text="Other web sites may not use this address.")
+            return await handler(request)
+        except web.HTTPClientError:
+            self._counts["requests_refused_total"] += 1
+            raise
+
+    def _guarded(self, question: Callable[[web.Request], Awaitable[Json]]) -> Handler:
+        async def answer(request: web.Request) -> web.Response:
+            if (user := await self._gate.admit(request)) is None:
+                # No Basic challenge: the browser would put its own dialog over the page's form.
+                raise web.HTTPUnauthorized(text="Sign in first.", headers={hdrs.WWW_AUTHENTICATE: "Cookie"})
+            self._viewers.note(request.remote or "", user)
+            return web.json_response({**await question(request), "user": user})
+
+        return answer
+
+    async def _log_in(self, request: web.Request) -> web.Response:
+        # Only JSON: a form on another site cannot send that.
+        try:
+            body = await request.json() if request.content_type == "application/json" else None
+        except (ValueError, LookupError, RecursionError):
+            body = None
+        match body:
+            case {"name": str(name), "password": str(password)}:
+                return await self._gate.log_in(request, name, password)
+        raise web.HTTPBadRequest(text="Send a JSON object with `name` and `password`.")
+
+    async def _log_out(self, request: web.Request) -> web.Response:
+        return self._gate.log_out(request)
+
+    async def _healthz(self, _request: web.Request) -> web.Response:
+        if time.monotonic() - self._bridge.ticked_at > 5:
+            return web.Response(status=503, text="stuck: the bridge no longer watches its workers\n")
+        return web.Response(text="ok\n")
+
+    async def _readyz(self, request: web.Request) -> web.Response:
+        if not self._bridge.ready:
+            return web.Response(status=503, text="not ready: the bridge is starting or stopping\n")
+        return await self._healthz(request)
+
+    async def _scrape(self, request: web.Request) -> web.Response:
+        if self._settings.metrics is Metrics.LOGIN and await self._gate.admit(request) is None:
+            raise web.HTTPUnauthorized(
+                text="Send a user's name and password, or set `metrics: open` in the mapping's `web` section.",
+                headers={hdrs.WWW_AUTHENTICATE: 'Basic realm="fieldbridge", charset="UTF-8"'},
+            )
+        encode, content_type = choose_encoder("text/plain")
+        return web.Response(body=encode(self._metrics.registry), headers={hdrs.CONTENT_TYPE: content_type})
+
+
+async def _add_headers(_request: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(HEADERS)
+    response.headers.setdefault(hdrs.CACHE_CONTROL, "no-store")
+
+
+def _asset(path: Path) -> Handler:
+    """Read once, so that no request names a file, and an upgrade in place cannot mix two versions."""
+    body = path.read_bytes()
+    headers = {"ETag": f'"{hashlib.sha256(body).hexdigest()[:16]}"', "Cache-Control": "no-cache"}
+
+    async def serve(request: web.Request) -> web.Response:
+        if request.headers.get(hdrs.IF_NONE_MATCH) == headers["ETag"]:
+            return web.Response(status=304, headers=headers)
+        return web.Response(body=body, content_type=_TYPES[path.suffix], charset="utf-8", headers=headers)
+
+    return serve
+
+
+def _tls_context(settings: WebSettings) -> ssl.SSLContext | None:
+    if not (settings.certificate and settings.key):
+        return None
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        # The empty password keeps OpenSSL from asking for one at the terminal.
+        context.load_cert_chain(settings.certificate, settings.key, password="")
+    except OSError as error:
+        reason = (
+            "they are not a PEM certificate and its unencrypted key"
+            if isinstance(error, ssl.SSLError)
+            else error.strerror
+        )
+        raise UserError(f"web: cannot use {settings.certificate} and {settings.key}: {reason}.") from error
+    return context

@@ -1,0 +1,133 @@
+"""The tag tree and its search. The page asks only for the rows on its screen, so it is as quick with any number."""
+
+import asyncio
+import fnmatch
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+
+from bridge.store import TagStore
+from bridge.tags import STATUS, Tag
+from bridge.values import Quality
+
+CHUNK = 2000
+"""Tags indexed or searched before the event loop gets a turn."""
+REMEMBERED_SEARCHES = 16
+_EXACT = "\0"
+
+Addresses = Callable[[Tag], Iterable[str]]
+
+
+@dataclass(slots=True)
+class _Branch:
+    """One device. A name can be both a tag and a folder, as a word with bits is."""
+
+    children: dict[str, list[str]] = field(default_factory=dict)
+    names: list[str] = field(default_factory=list)
+    texts: list[str] = field(default_factory=list)
+    """For each of `names`, what a word is looked for in."""
+    exact: list[str] = field(default_factory=list)
+    """For each of `names`, the servers' addresses, which only a whole word matches."""
+    found: dict[str, list[str]] = field(default_factory=dict)
+
+
+def _rank(tag: Tag) -> int:
+    """The tags that somebody has named come first. Within a rank, the order is the driver's."""
+    return 0 if tag.spec.listed else 2 if tag.spec.name.startswith(STATUS) else 1
+
+
+class TagTree:
+    def __init__(self, store: TagStore, addresses: Addresses) -> None:
+        self._store = store
+        self._addresses = addresses
+        self._branches: dict[str, _Branch] = {}
+        self._revision = 0
+        self._indexing = asyncio.Lock()
+
+    def forget(self, device: str | None = None) -> None:
+        """The tags of one device, or the addresses of all, have changed."""
+        self._revision += 1
+        self._branches = {name: branch for name, branch in self._branches.items() if device not in (None, name)}
+
+    def children(self, name: str) -> Sequence[str]:
+        branch = self._branches.get(name.partition(".")[0])
+        return branch.children.get(name, ()) if branch else ()
+
+    async def unfold(self, devices: Sequence[str], opened: set[str]) -> list[str]:
+        """The names on show, from top to bottom, when the folders `opened` are open."""
+        rows: list[str] = []
+
+        def descend(branch: _Branch, names: Iterable[str]) -> None:
+            for name in names:
+                rows.append(name)
+                if name in opened:
+                    descend(branch, branch.children.get(name, ()))
+
+        for device in devices:
+            descend(await self._branch(device), [device])
+        return rows
+
+    async def search(self, devices: Sequence[str], query: str, *, faulty: bool = False) -> list[str]:
+        """The tags that match each word of `query`; with `faulty`, only those that are not Good."""
+        rows: list[str] = []
+        for device in devices:
+            rows += await _search(await self._branch(device), query.lower().replace(_EXACT, ""))
+        if not faulty:
+            return rows
+        self._store.vouch()
+        tags, good = self._store.tags, Quality.GOOD
+        return [name for name in rows if (tag := tags.get(name)) and tag.quality is not good]
+
+    async def _branch(self, device: str) -> _Branch:
+        if branch := self._branches.get(device):
+            return branch
+        async with self._indexing:
+            if branch := self._branches.get(device):
+                return branch
+            revision = self._revision
+            branch = await self._index(device)
+            if revision == self._revision:
+                self._branches[device] = branch
+            return branch
+
+    async def _index(self, device: str) -> _Branch:
+        branch, placed = _Branch(), {device}
+        for count, tag in enumerate(sorted(self._store.devices.get(device, {}).values(), key=_rank), 1):
+            name = tag.name
+            branch.names.append(name)
+            branch.texts.append(f"{name} {tag.spec.address} {tag.spec.description}".lower())
+            branch.exact.append(_EXACT.join(["", *self._addresses(tag), ""]).lower())
+            while name not in placed:
+                placed.add(name)
+                parent = name.rpartition(".")[0]
+                branch.children.setdefault(parent, []).append(name)
+                name = parent
+            if count % CHUNK == 0:
+                await asyncio.sleep(0)
+        return branch
+
+
+async def _search(branch: _Branch, query: str) -> list[str]:
+    if (found := branch.found.get(query)) is not None:
+        return found
+    found = []
+    for start in range(0, len(branch.names), CHUNK):
+        places: Sequence[int] = range(start, min(start + CHUNK, len(branch.names)))
+        for word in query.split():
+            places = _matching(branch, places, word)
+        found += [branch.names[place] for place in places]
+        await asyncio.sleep(0)
+    if len(branch.found) >= REMEMBERED_SEARCHES:
+        del branch.found[next(iter(branch.found))]
+    branch.found[query] = found
+    return found
+
+
+def _matching(branch: _Branch, places: Sequence[int], word: str) -> list[int]:
+    if "*" in word or "?" in word:
+        # As in a mapping's `writable`, the pattern may leave out the device.
+        match = re.compile(fnmatch.translate(word), re.IGNORECASE).match
+        names = branch.names
+        return [place for place in places if match(names[place]) or match(names[place].partition(".")[2])]
+    texts, exact, whole = branch.texts, branch.exact, f"{_EXACT}{word}{_EXACT}"
+    return [place for place in places if word in texts[place] or whole in exact[place]]
