@@ -2,19 +2,18 @@
 
 import asyncio
 import signal
-import sys
 import tempfile
-import threading
 from pathlib import Path
-from typing import Any
 
 import click
 import uvloop
 import yaml
 
 from bridge import logs
+from bridge.cli.keyboard import typed
 from bridge.cli.options import mapping_argument
 from bridge.errors import UserError
+from bridge.mapping import tree
 from bridge.mapping.loader import load, read_tree
 from bridge.mapping.model import Overrides
 from bridge.mapping.problems import Problems
@@ -36,9 +35,9 @@ def simulate(path: Path, output: Path | None) -> None:
 
 async def _simulate(path: Path, folder: Path, output: Path) -> None:
     loop = asyncio.get_running_loop()
-    lines: asyncio.Queue[str | None] = asyncio.Queue()
+    stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
-        loop.add_signal_handler(number, lines.put_nowait, None)
+        loop.add_signal_handler(number, stop.set)
     plant = SimulatedPlant(load(path), folder)
     try:
         overrides = await plant.start()
@@ -49,32 +48,24 @@ async def _simulate(path: Path, folder: Path, output: Path) -> None:
         for name, keys in overrides.items():
             click.echo(f"{name}: {yaml.safe_dump(keys, default_flow_style=True, width=1000).strip()}")
         click.echo(f"Ready. Poll them with: fieldbridge run {output}")
-        threading.Thread(target=_read_lines, args=(loop, lines), daemon=True).start()
-        while (line := await lines.get()) is not None:
-            if line.strip():
-                click.echo(await plant.obey(line))
+        commands = asyncio.create_task(_obey(plant))
+        await stop.wait()
+        commands.cancel()
     finally:
         await plant.stop()
 
 
-def _read_lines(loop: asyncio.AbstractEventLoop, lines: asyncio.Queue[str | None]) -> None:
-    # Unbuffered: a thread that waits inside a buffered reader aborts the interpreter at exit.
-    with open(sys.stdin.fileno(), "rb", buffering=0, closefd=False) as source:
-        for line in source:
-            loop.call_soon_threadsafe(lines.put_nowait, line.decode(errors="replace"))
+async def _obey(plant: SimulatedPlant) -> None:
+    rest = b""
+    async for data in typed():
+        *lines, rest = (rest + data).split(b"\n")
+        for line in filter(bytes.strip, lines):
+            click.echo(await plant.obey(line.decode(errors="replace")))
 
 
 def _pointed(path: Path, overrides: Overrides) -> str:
-    root = _plain(read_tree(path, Problems(str(path))))
+    root = tree.plain(read_tree(path, Problems(str(path))))
     devices = next((section for key, section in root.items() if key.lower() == "devices"), None) or {}
     for name, keys in overrides.items():
         devices[name] = {key.lower(): value for key, value in devices[name].items()} | keys
-    return yaml.safe_dump(root, sort_keys=False, allow_unicode=True)
-
-
-def _plain(node: Any) -> Any:
-    if isinstance(node, dict):
-        return {key: _plain(value) for key, value in node.items()}
-    if isinstance(node, list):
-        return [_plain(item) for item in node]
-    return node and node.replace("${", "$${")
+    return tree.dump(root, open_levels=3)

@@ -9,9 +9,10 @@ from bridge.core import Bridge
 from bridge.device import Device
 from bridge.errors import UserError, suggest
 from bridge.layout import matcher
+from bridge.points import Kind
 from bridge.tags import Tag
 from bridge.trace import TraceEntry
-from bridge.values import DataType, Outcome, Rejected, Value, parse, show
+from bridge.values import DataType, Outcome, Quality, Rejected, Value, parse, show
 from bridge.worker import messages as m
 
 T = TypeVar("T")
@@ -66,10 +67,11 @@ def _told(outcome: Outcome) -> Message:
 
 
 def _typed(tag: Tag, text: str) -> Value:
-    for number, state in (tag.spec.texts or {}).items():
-        if state.lower() == text.lower():
-            return number
-    return _lenient(tag.spec.type, text)
+    """An enumeration takes a state's number, or failing that its text."""
+    value, states = _lenient(tag.spec.type, text), tag.spec.texts or {}
+    if value in states:
+        return value
+    return next((number for number, state in states.items() if state.lower() == text.lower()), value)
 
 
 def _lenient(kind: DataType, text: str) -> Value:
@@ -112,14 +114,15 @@ async def call(session: Session, name: str, arguments: list[str]) -> Message:
     return {**_told(outcome), "results": results}
 
 
-async def settings(session: Session, device: str) -> Message:
+async def settings(session: Session, device: str, stations: list[str]) -> Message:
     """A device's identity and stored parameters, read anew."""
     found = session.device(device)
-    tags = {
-        tag.spec.address: tag
-        for tag in found.tags.values()
-        if (tag.spec.point.stored or tag.spec.point.kind == "identity") and tag.spec.bit is None and not tag.spec.scale
-    }
+    chosen = matcher(stations or ["*"])
+    offered = [point for point in found.layout.offer.points if chosen(point.station)]
+    wanted = [point.address for point in offered if point.stored or point.kind is Kind.IDENTITY]
+    plain = [tag for tag in found.tags.values() if tag.spec.bit is None and not (tag.spec.scale or tag.spec.deadband)]
+    by_address = {tag.spec.address: tag for tag in sorted(plain, key=lambda tag: tag.spec.writable)}
+    tags = {address: by_address[address] for address in wanted if address in by_address}
     outcome = await found.request(m.Fetch(list(tags)))
     if not outcome.ok:
         raise UserError(f"{found.name}: {outcome.message}")
@@ -127,9 +130,10 @@ async def settings(session: Session, device: str) -> Message:
         _row(tag)
         | {"address": address, "station": tag.spec.point.station, "kind": tag.spec.point.kind}
         | {"writable": tag.spec.writable, "description": tag.spec.description}
+        | {"absent": tag.quality is Quality.CONFIGURATION_ERROR}
         for address, tag in tags.items()
     ]
-    unexposed = [point.address for point in found.layout.offer.points if point.stored and point.address not in tags]
+    unexposed = [address for address in wanted if address not in tags]
     return {"device": found.name, "driver": found.config.driver_name, "points": rows, "unexposed": unexposed}
 
 

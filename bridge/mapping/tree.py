@@ -13,6 +13,7 @@ MAX_DEPTH = 32
 MAX_NODES = 2_000_000
 """Counted with every alias expanded."""
 
+_TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH} levels."
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _NULLS = {"", "~", "null", "Null", "NULL"}
 _VARIABLE = re.compile(r"\$(\$)\{|\$\{([A-Za-z_]\w*)(?::-([^}]*))?\}|\$\{")
@@ -24,6 +25,8 @@ def parse(text: str, problems: Problems) -> Any:
         return _Builder(yaml.parse(text, _LOADER), problems).document()
     except yaml.MarkedYAMLError as error:
         line = (error.problem_mark.line if error.problem_mark else 0) + 1
+        if "nesting depth" in str(error.problem):  # the parser's own limit, met while it looked ahead
+            raise problems.fatal(line, _TOO_DEEP) from None
         where = ""
         if error.context_mark and error.context_mark.line + 1 != line:
             where = f" ({error.context} that starts on line {error.context_mark.line + 1})"
@@ -88,7 +91,7 @@ class _Builder:
         self._nodes += nodes
         self._deepest = max(self._deepest, depth)
         if depth > MAX_DEPTH:
-            raise self._problems.fatal(_line(event), f"nested deeper than the limit of {MAX_DEPTH} levels.")
+            raise self._problems.fatal(_line(event), _TOO_DEEP)
         if self._nodes > MAX_NODES:
             raise self._problems.fatal(
                 _line(event), f"with its aliases expanded, the file passes the limit of {MAX_NODES:,} values."
@@ -105,12 +108,20 @@ class _Builder:
             if default is None:
                 fault = f"the environment variable {name} is not set" if name else "${ needs a name and a }"
                 self._problems.add(path, f"{fault}.", line=_line(event))
-            return default or ""
+                unset.append(name)
+                return match[0]
+            return default
 
         text: str = event.value
         if not event.style and text in _NULLS:
             return None
-        return _VARIABLE.sub(substitute, text) if "${" in text else text
+        if "${" not in text:
+            return text
+        unset: list[str] = []
+        text = _VARIABLE.sub(substitute, text)
+        if unset:
+            self._problems.excuse(path)
+        return text
 
     def _items(self, path: tuple[str, ...]) -> Items:
         items = Items()
@@ -146,3 +157,39 @@ class _Builder:
 
 def _line(event: Any) -> int:
     return int(event.start_mark.line) + 1
+
+
+def plain(node: Any) -> Any:
+    """Without the lines: ordinary dictionaries and lists."""
+    if isinstance(node, dict):
+        return {key: plain(value) for key, value in node.items()}
+    return [plain(item) for item in node] if isinstance(node, list | tuple) else node
+
+
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+    def text(self, text: str) -> yaml.ScalarNode:
+        """Digits need no quotes, as all scalars are read as text anyway."""
+        kind = "int" if re.fullmatch(r"[1-9][0-9]*|0", text) else "str"
+        style = None if text.isprintable() else '"'
+        return self.represent_scalar(f"tag:yaml.org,2002:{kind}", text.replace("${", "$${"), style)
+
+
+_Dumper.add_multi_representer(str, _Dumper.text)
+_Dumper.add_representer(str, _Dumper.text)
+
+
+def dump(root: dict[str, Any], open_levels: int = 2) -> str:
+    """YAML that `parse` reads back the same. Below `open_levels`, a section of plain values takes one line."""
+    dumper = _Dumper(None, default_flow_style=None, sort_keys=False)  # type: ignore[arg-type]
+    top = dumper.represent_data(plain(root))
+    level = [top]
+    for _ in range(open_levels):
+        tables = [node for node in level if isinstance(node, yaml.MappingNode)]
+        for table in tables:
+            table.flow_style = False
+        level = [value for table in tables for _, value in table.value]
+    text: str = yaml.serialize(top, Dumper=_Dumper, allow_unicode=True, width=110)
+    return text

@@ -35,15 +35,21 @@ def _admitter(kind: DataType) -> Callable[[Any], Value | None]:
 _ADMITTERS = {kind: _admitter(kind) for kind in DataType}
 
 
+def _bit(number: int) -> Callable[[Any], Any]:
+    return lambda word: word >> number & 1 == 1
+
+
+_BITS = [_bit(number) for number in range(64)]
+
+
 class Sink:
     """One tag, and what the main process was last told of it."""
 
-    __slots__ = ("bit", "deadband", "number", "quality", "scale", "value")
+    __slots__ = ("convert", "deadband", "number", "quality", "value")
 
     def __init__(self, number: int, spec: TagSpec) -> None:
         self.number = number
-        self.bit = spec.bit
-        self.scale = spec.scale.forward if spec.scale else None
+        self.convert = _BITS[spec.bit] if spec.bit is not None else spec.scale.forward if spec.scale else None
         self.deadband = spec.deadband
         self.quality: Quality | None = None
         self.value: Any = None
@@ -88,10 +94,7 @@ def detect(run: int, sources: Iterable[Source], results: Sequence[Result]) -> tu
                     sink.quality = quality
                     numbers.append(sink.number)
                 continue
-            if sink.bit is not None:
-                shown = value >> sink.bit & 1 == 1
-            else:
-                shown = sink.scale(value) if sink.scale else value
+            shown = sink.convert(value) if sink.convert else value
             if sink.quality is quality:
                 last = sink.value
                 if shown == last or (shown != shown and last != last):  # NaN differs from itself

@@ -1,0 +1,98 @@
+"""`backup` and `restore`, through a running bridge."""
+
+import asyncio
+from datetime import datetime
+from pathlib import Path
+
+import click
+
+from bridge import backup as backups
+from bridge.cli.options import state_option
+from bridge.cli.table import print_table
+from bridge.control.client import ask
+from bridge.control.protocol import Message
+from bridge.errors import UserError
+from bridge.layout import matcher
+from bridge.mapping.problems import printable
+from bridge.state import State, write_atomically
+
+_only = click.option("--only", multiple=True, metavar="PATTERN", help="Only these stations, such as 'di0.*'.")
+_file = click.argument("file", type=click.Path(path_type=Path, dir_okay=False))
+
+
+def _settings(state: State, device: str, only: tuple[str, ...]) -> Message:
+    found = asyncio.run(ask(state.folder, "settings", device=device, stations=only))
+    if found["unexposed"]:
+        raise UserError(f"{device}: settings such as {found['unexposed'][0]} have no plain tag. Set `expose: all`.")
+    if not found["points"]:
+        raise UserError(f"{device} has no stored settings{' in those stations' * bool(only)}.")
+    return found
+
+
+@click.command()
+@click.argument("device")
+@_file
+@_only
+@click.option("--force", is_flag=True, help="Overwrite FILE.")
+@state_option
+def backup(device: str, file: Path, only: tuple[str, ...], force: bool, state: State) -> None:
+    """Read a device's stored parameters and calibration anew, and write them to FILE."""
+    if file.exists() and not force:
+        raise UserError(f"{file} exists. Choose another name, or use --force.")
+    found = _settings(state, device, only)
+    rows = [row for row in found["points"] if not row["absent"]]
+    if unread := [row for row in rows if row["value"] is None]:
+        raise UserError(
+            f"{device}: {len(unread)} settings cannot be read, first {unread[0]['address']}: {unread[0]['quality']}."
+            " Nothing was saved. Use --only to save the stations that answer."
+        )
+    text = backups.render(found["device"], found["driver"], rows, datetime.now().astimezone())
+    try:
+        write_atomically(file, text.encode(), 0o644)
+    except OSError as error:
+        raise UserError(f"cannot write {file}: {error.strerror}.") from error
+    click.echo(f"{file}: {len(rows)} settings of {found['device']} saved.")
+    if absent := [row["address"] for row in found["points"] if row["absent"]]:
+        click.echo(f"Left out, as the device does not have them: {', '.join(absent)}.")
+
+
+@click.command()
+@click.argument("device")
+@_file
+@_only
+@click.option("--skip-calibration", is_flag=True, help="Leave calibration alone, as for a replacement board.")
+@click.option("--yes", "-y", is_flag=True, help="Do not ask.")
+@state_option
+def restore(device: str, file: Path, only: tuple[str, ...], skip_calibration: bool, yes: bool, state: State) -> None:
+    """Show how a device differs from FILE, ask, and write the differences."""
+    saved = backups.read(file)
+    if only:
+        chosen = matcher(only)
+        saved = saved.model_copy(update={"boards": {name: b for name, b in saved.boards.items() if chosen(name)}})
+    if not saved.boards:
+        raise UserError(f"{file} holds no settings{' of those stations' * bool(only)}.")
+
+    def differences() -> list[backups.Difference]:
+        found = _settings(state, device, only)
+        comparison = backups.compare(saved, found["driver"], found["points"], calibration=not skip_calibration)
+        if comparison.obstacles:
+            raise UserError("\n".join([*map(printable, comparison.obstacles), "The restore stops here."]))
+        return comparison.differences
+
+    planned = differences()
+    if not planned:
+        click.echo(f"{device} already matches {file}.")
+        return
+    rows = [[row["address"], row["value"], value, row["description"]] for row, value in planned]
+    print_table([["Setting", "Now", "In the file", ""], *rows])
+    if not yes:
+        click.confirm(f"Write these {len(planned)} settings to {device}?", abort=True)
+        if [(row["name"], value) for row, value in differences()] != [(row["name"], value) for row, value in planned]:
+            raise UserError(f"{device} has changed meanwhile. Nothing was written.")
+    for done, (row, value) in enumerate(planned):
+        answer = asyncio.run(ask(state.folder, "write", name=row["name"], value=value))
+        if not answer["ok"]:
+            raise UserError(f"{row['name']}: {answer['message']}\n{done} of {len(planned)} settings were written.")
+    if left := differences():
+        raise UserError(f"Read back, these still differ: {', '.join(row['address'] for row, _ in left)}.")
+    click.echo(f"{len(planned)} settings written and read back.")

@@ -1,0 +1,101 @@
+"""`discover`."""
+
+import asyncio
+import contextlib
+import logging
+import sys
+import textwrap
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import click
+import structlog
+from rich.console import Console
+from rich.text import Text
+
+from bridge import plugins
+from bridge.errors import UserError
+from bridge.mapping import tree
+from bridge.mapping.loader import DEVICE_NAME
+from bridge.mapping.problems import Problems, printable
+from bridge.survey import Finding, Progress
+
+_HEAD = """\
+# Found by `fieldbridge discover {driver}`. Every tag is read-only, and the servers listen on this computer only.
+version: 1
+
+opcua:
+  listen: 127.0.0.1:4840
+  security: none   # for commissioning. Remove this line and the next before listening on a network.
+  anonymous: read
+modbus:
+  listen: 127.0.0.1:5020
+web:
+  listen: 127.0.0.1:8080
+
+devices:
+"""
+_FOOT = """\
+    # writable: []   # patterns for the tags that clients may write
+    # tags: {}       # your own names, units and scaling
+"""
+
+
+@click.command(context_settings={"ignore_unknown_options": True})
+@click.argument("driver")
+@click.argument("words", metavar="KEY=VALUE...", nargs=-1, type=click.UNPROCESSED)
+@click.option("--name", default=None, help="The device's name in the mapping. Default: the driver's.")
+def discover(driver: str, words: tuple[str, ...], name: str | None) -> None:
+    """Look at what is on one port or bus, and print a mapping for it. No output is changed.
+
+    The keys are the device's own, as KEY=VALUE or --KEY VALUE. Dots lead into a section.
+
+    \b
+      fieldbridge discover comm900 port=/dev/ttyUSB0 > plant.yaml
+      fieldbridge discover group3-dna can.interface=socketcan can.channel=can0
+    """
+    survey = plugins.load("surveys", driver)
+    name = name or driver.lower().replace("-", "_")
+    if not DEVICE_NAME.fullmatch(name):
+        raise UserError("a device's name has up to 64 letters, digits, _ and -.")
+    structlog.configure(  # standard output is for the mapping alone
+        logger_factory=structlog.PrintLoggerFactory(sys.stderr),
+        wrapper_class=structlog.make_filtering_bound_logger(logging.WARNING),
+    )
+    with _progress() as progress:
+        finding = asyncio.run(survey(_keys(words), progress))
+    click.echo(render(name, driver.lower(), finding), nl=False)
+
+
+def _keys(words: Sequence[str]) -> dict[str, Any]:
+    given: dict[str, Any] = {}
+    rest = iter(words)
+    for word in rest:
+        key, equals, text = word.removeprefix("--").partition("=")
+        value = text if equals else next(rest, None) if word.startswith("--") else None
+        if not value:
+            raise UserError(f"{word}: give each key with its value, such as port=/dev/ttyUSB0.")
+        *sections, last = key.lower().replace("-", "_").split(".")
+        place = given
+        for section in sections:
+            place = place.setdefault(section, {})
+            if not isinstance(place, dict):
+                raise UserError(f"{section} is given both as a value and as a section.")
+        place[last] = tree.plain(tree.parse(value, Problems(key))) if value[0] in "[{" else value
+    return given
+
+
+@contextlib.contextmanager
+def _progress() -> Iterator[Progress]:
+    console = Console(stderr=True)
+    if console.is_terminal:
+        with console.status("Looking") as status:
+            yield lambda step: status.update(Text(printable(step)))
+    else:
+        yield lambda step: click.echo(printable(step), err=True)
+
+
+def render(name: str, driver: str, finding: Finding) -> str:
+    remarks = [f"  # {line}\n" for remark in finding.remarks for line in textwrap.wrap(printable(remark), 110)]
+    entry = tree.dump({name: {"driver": driver, **finding.settings}})
+    return _HEAD.format(driver=driver) + "".join(remarks) + textwrap.indent(entry, "  ") + _FOOT
