@@ -1,0 +1,100 @@
+"""A worker or the main process dies or stands still."""
+
+import asyncio
+import os
+import signal
+import time
+
+import psutil
+import pytest
+
+from bridge.values import Quality, Verdict
+from tests.bridge.pic import cutter, reads_of
+from tests.plant import until
+
+
+@pytest.fixture
+async def plant(make_plant):
+    devices = {"cutter": cutter(timeout="300ms", retries=1), "apart": cutter(port="/dev/other", worker="second")}
+    return await make_plant({"devices": devices})
+
+
+async def started(plant):
+    bridge = await plant.embed()
+    await plant.shows("cutter.DINT1")
+    await plant.shows("apart.DINT1")
+    return bridge.workers["main"]
+
+
+async def test_a_killed_worker_spoils_its_own_tags_and_is_restarted(plant):
+    worker = await started(plant)
+    os.kill(worker.pid, signal.SIGKILL)
+    await plant.shows("cutter.DINT1", quality=Quality.NO_COMMUNICATION)
+    assert plant.tag("cutter._status.online").value is False
+    assert "worker process `main`" in plant.tag("cutter._status.last_error").value
+    await plant.shows("cutter.DINT1", 0)
+    assert (worker.restarts, plant.bridge.workers["second"].restarts) == (1, 0)
+    assert (await plant.write("cutter.DINT1", 1)).ok
+
+
+async def test_a_worker_that_stalls_must_read_everything_anew(plant):
+    worker = await started(plant)
+    stamp = plant.tag("cutter.DINT2").source_time
+    os.kill(worker.pid, signal.SIGSTOP)
+    await plant.shows("cutter.DINT2", quality=Quality.NO_COMMUNICATION)
+    assert (await plant.write("cutter.DINT1", 1)).verdict is Verdict.NO_COMMUNICATION
+    os.kill(worker.pid, signal.SIGCONT)
+    assert (await plant.shows("cutter.DINT2", 0)).source_time > stamp
+    await plant.shows("cutter._status.online", True)
+    assert not plant.simulators["cutter"].taken
+
+
+async def test_a_hung_worker_is_killed_and_its_write_is_never_sent(plant):
+    worker = await started(plant)
+    hung = worker.pid
+    os.kill(hung, signal.SIGSTOP)
+    assert (await plant.write("cutter.DINT1", 1)).verdict is Verdict.TIMEOUT
+    assert not psutil.pid_exists(hung)
+    await plant.shows("cutter.DINT1", 0)
+    assert not plant.simulators["cutter"].taken
+
+
+async def test_a_main_process_that_stood_still_does_not_serve_what_it_last_heard(plant):
+    worker = await started(plant)
+    os.kill(worker.pid, signal.SIGSTOP)
+    while time.monotonic() < worker.fresh_until + 0.5 and worker.fresh_until < float("inf"):
+        time.sleep(0.05)  # blocks the loop, as a stopped process would
+    plant.bridge.store.vouch()
+    quality = plant.tag("cutter.DINT1").quality
+    os.kill(worker.pid, signal.SIGCONT)
+    assert quality is Quality.NO_COMMUNICATION
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGSTOP])
+async def test_workers_exit_when_the_main_process_dies_or_hangs(plant, how):
+    commands = reads_of(plant.simulators["cutter"])
+    running = await plant.run()
+    await until(lambda: len(running.logged("online")) >= 2)
+    workers = psutil.Process(running.process.pid).children()
+    assert len(workers) == 2
+    running.process.send_signal(how)
+
+    def gone(worker):
+        try:
+            return worker.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    await until(lambda: all(map(gone, workers)))
+    if how == signal.SIGSTOP:
+        await asyncio.sleep(0)
+        commands.clear()
+        running.process.send_signal(signal.SIGCONT)
+        await until(lambda: len(commands) > 5)
+
+
+async def test_a_worker_loads_no_server_library(plant):
+    worker = await started(plant)
+    libraries = {region.path for region in psutil.Process(worker.pid).memory_maps()}
+    assert [path for path in libraries if "uvloop" in path]
+    assert not [path for path in libraries if any(name in path for name in ("aiohttp", "cryptography", "argon2"))]
