@@ -5,14 +5,15 @@ import heapq
 import math
 import socket
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from aiohttp import web
 
 from bridge.core import Bridge
 from bridge.device import COUNTERS, Device
+from bridge.errors import UserError
 from bridge.events import RECENT, Happening
 from bridge.tags import Tag
 from bridge.values import show
@@ -26,11 +27,31 @@ Json = dict[str, Any]
 MAX_ROWS = 200
 MAX_QUERY = 200
 MAX_WORDS = 8
-MAX_PLOTS = 4
+MAX_SPAN = 366 * 86400
+TREND_POINTS = 2000
 MAX_CLIENTS = 1000
 MAX_SHOWN = 256
 """Characters of one value."""
 CHANGES = (Happening.WRITE, Happening.ACTION, Happening.STREAM)
+
+
+@runtime_checkable
+class Recorder(Protocol):
+    """What the page needs of the `history` server."""
+
+    def records(self, tag: Tag) -> bool: ...
+
+    async def trend(self, name: str, start: float, end: float, points: int) -> Sequence[Any]: ...
+
+
+@runtime_checkable
+class Reporter(Protocol):
+    """A server that can fail while the bridge runs, and says so in words."""
+
+    @property
+    def healthy(self) -> bool: ...
+
+    def status(self) -> str: ...
 
 
 def _whole(request: web.Request, name: str, default: int, most: int) -> int:
@@ -38,6 +59,10 @@ def _whole(request: web.Request, name: str, default: int, most: int) -> int:
     if not (text.isdecimal() and len(text) < 12 and int(text) <= most):
         raise web.HTTPBadRequest(text=f"`{name}` must be a whole number from 0 to {most}.")
     return int(text)
+
+
+def _number(value: object) -> float | None:
+    return float(value) if isinstance(value, int | float) and math.isfinite(value) else None
 
 
 class Api:
@@ -57,6 +82,11 @@ class Api:
             "host": socket.gethostname(),
             "mapping": bridge.mapping.path.name,
             "refused_reload": reloads[-1].message if reloads and not reloads[-1].ok else None,
+            "faults": [
+                f"{section}: {server.status()}"
+                for section, server in bridge.servers.items()
+                if isinstance(server, Reporter) and not server.healthy
+            ],
             "devices": [_health(device) for device in bridge.devices.values()],
         }
 
@@ -88,12 +118,28 @@ class Api:
         self._bridge.store.vouch()
         return {"now": time.time(), "rows": [self._reading(name) for name in names]}
 
+    async def history(self, request: web.Request) -> Json:
+        """The recorded past of one tag, thinned to what a plot can show."""
+        now, span = time.time(), _whole(request, "span", 300, MAX_SPAN)
+        tag, recorder = self._bridge.store.tags.get(request.query.get("tag", "")), self._bridge.servers.get("history")
+        if not (tag and isinstance(recorder, Recorder) and recorder.records(tag)):
+            return {"now": now, "recorded": False, "samples": []}
+        try:
+            samples = await recorder.trend(tag.name, now - span, now, TREND_POINTS)
+        except UserError as error:
+            raise web.HTTPServiceUnavailable(text=str(error)) from error
+        return {"now": now, "recorded": True, "samples": [(sample.time, _number(sample.value)) for sample in samples]}
+
     async def clients(self, _request: web.Request) -> Json:
         servers = []
         for section, server in self._bridge.servers.items():
             clients = sorted(server.clients(), key=lambda client: client.since)
             listed = [client._asdict() for client in clients[:MAX_CLIENTS]]
-            servers.append({"name": section, "urls": list(server.urls()), "count": len(clients), "clients": listed})
+            servers.append(
+                {"name": section, "urls": list(server.urls()), "count": len(clients), "clients": listed}
+                | {"status": server.status() if isinstance(server, Reporter) else ""}
+                | {"healthy": server.healthy if isinstance(server, Reporter) else True}
+            )
         return {"now": time.time(), "servers": servers}
 
     async def writes(self, _request: web.Request) -> Json:
@@ -120,7 +166,7 @@ class Api:
         return {
             "name": name,
             "value": None if value is None else show(spec.type, value)[:MAX_SHOWN],
-            "number": float(value) if isinstance(value, int | float) and math.isfinite(value) else None,
+            "number": _number(value),
             "text": spec.texts.get(value) if spec.texts and isinstance(value, int) else None,
             "unit": spec.unit,
             "type": spec.type,

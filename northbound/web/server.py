@@ -114,7 +114,8 @@ class WebServer(Server):
         app = web.Application(middlewares=[self._screen], client_max_size=MAX_BODY)
         app.on_response_prepare.append(_add_headers)
         api = self._api
-        for question in (api.overview, api.tags, api.values, api.clients, api.writes, api.events, api.trace):
+        questions = api.overview, api.tags, api.values, api.history, api.clients, api.writes, api.events, api.trace
+        for question in questions:
             app.router.add_get(f"/api/{question.__name__}", self._guarded(question))
         app.router.add_post("/api/session", self._log_in)
         app.router.add_delete("/api/session", self._log_out)

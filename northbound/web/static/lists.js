@@ -1,0 +1,49 @@
+// The views that are plain lists: clients, writes and other events.
+
+import { $, fillTable, make, repeat, setText } from "./dom.js";
+import { count, moment } from "./format.js";
+import { ask } from "./link.js";
+
+const SERVERS = { opcua: "OPC UA", modbus: "Modbus TCP", sparkplug: "Sparkplug B", history: "History", web: "Web" };
+const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+
+function createServer() {
+  const title = make("div", "tools", make("h2"), make("span", "mono quiet urls"), make("span", "quiet end number"));
+  const head = make("tr", "", ...["Address", "User", "Since", "Detail"].map((text) => make("th", "", text)));
+  return make("article", "", title, make("p"), make("table", "", make("thead", "", head), make("tbody")));
+}
+
+function fillServer(article, server) {
+  setText($("h2", article), SERVERS[server.name] ?? server.name);
+  setText($(".urls", article), server.urls.join("  "));
+  setText($(".number", article), server.status && !server.count ? "" : count(server.count, "client"));
+  setText($("p", article), server.status);
+  $("p", article).className = server.healthy ? "quiet" : "bad";
+  $("table", article).hidden = !server.count;
+  const rows = server.clients.map(({ address, user, since, detail }) => [address, user, moment(since), detail]);
+  fillTable($("tbody", article), rows);
+}
+
+export const clients = {
+  async load() {
+    const { servers } = await ask("clients");
+    return () => repeat($("#clients"), servers, createServer, fillServer);
+  },
+  blank: () => $("#clients").replaceChildren(),
+};
+
+const eventList = (name, cells) => ({
+  async load() {
+    const { events } = await ask(name);
+    const rows = events.map((event) => [[moment(event.time), "when quiet"], ...cells(event, event.ok ? "" : "bad")]);
+    return () => fillTable($(`#${name} tbody`), rows);
+  },
+});
+
+const outcome = ({ result, message }) => sentence([result, message].filter(Boolean).join(": "));
+
+export const writes = eventList("writes", (event, tone) => [event.subject, event.value, event.who, [outcome(event), tone]]);
+
+export const events = eventList("events", (event, tone) => [
+  [sentence(event.kind), `when ${tone}`], event.subject, event.who, [outcome(event), tone],
+]);

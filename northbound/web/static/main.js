@@ -1,0 +1,100 @@
+// Puts the views together, and shows the state of the link: live, lost, or waiting for a password.
+
+import * as devices from "./devices.js";
+import { $, setText } from "./dom.js";
+import { clock, duration, moment } from "./format.js";
+import { Refusal, ask, follow, refresh } from "./link.js";
+import { clients, events, writes } from "./lists.js";
+import { place } from "./place.js";
+import * as tags from "./tags.js";
+import * as trace from "./trace.js";
+import * as trend from "./trend.js";
+
+const views = { tags, clients, writes, events, trace };
+const form = $("#sign-in");
+let last = null;
+
+function setLink(state) {
+  document.body.dataset.link = state;
+  $("#lost").hidden = state !== "lost";
+  form.hidden = state !== "refused";
+  if (state === "live") return;
+  for (const part of [devices, tags, trend, clients]) part.blank();
+  $("#notice").hidden = $("#sign-out").hidden = true;
+  setText($("#clock"), "");
+  document.title = state === "lost" ? "No connection · fieldbridge" : "fieldbridge";
+}
+
+async function load() {
+  const name = Object.hasOwn(views, place.get("view")) ? place.get("view") : "tags";
+  for (const button of document.querySelectorAll("nav button")) {
+    button.ariaCurrent = button.dataset.view === name;
+    $(`#${button.dataset.view}`).hidden = button.dataset.view !== name;
+  }
+  const [overview, ...shows] = await Promise.all([ask("overview"), views[name].load(), trend.load()]);
+  return () => {
+    if (last && last.version !== overview.version) location.reload();
+    last = overview;
+    setLink("live");
+    showHeader(overview);
+    devices.show(overview.devices);
+    trace.offer(overview.devices.map((device) => device.name));
+    for (const show of shows) show();
+  };
+}
+
+function showHeader({ mapping, host, version, started, now, user, refused_reload: refusal, faults }) {
+  document.title = `${mapping} · fieldbridge`;
+  setText($("#about"), `${mapping} · up ${duration(now - started)}`);
+  $("#about").title = `Version ${version} on ${host}, since ${moment(started)}`;
+  setText($("#clock"), clock(now));
+  $("#sign-out").hidden = !user;
+  setText($("#sign-out"), `Sign out ${user}`);
+  const notices = refusal ? [...faults, "The changed mapping was refused, and the one before still runs.", refusal] : faults;
+  $("#notice").hidden = !notices.length;
+  setText($("#notice"), notices.join("\n"));
+}
+
+function stale() {
+  if (["lost", "refused"].includes(document.body.dataset.link)) return;
+  const since = last ? ` since ${moment(last.now)}` : "";
+  setText($("#lost"), `No answer from the bridge${since}. Values are hidden until it answers again.`);
+  setLink("lost");
+}
+
+function failed(error) {
+  if (error instanceof Refusal && error.status === 401) {
+    if (!form.hidden) return;
+    setLink("refused");
+    form.elements.user.focus();
+  } else if (!(error instanceof Refusal || ["TypeError", "TimeoutError", "AbortError"].includes(error.name))) {
+    console.error(error);
+  }
+}
+
+form.addEventListener("submit", async (event) => {
+  event.preventDefault();
+  const body = JSON.stringify({ name: form.elements.user.value.trim(), password: form.elements.password.value });
+  form.elements.password.value = "";
+  setText($("#refusal"), "");
+  try {
+    await ask("session", [], { method: "POST", headers: { "Content-Type": "application/json" }, body });
+    refresh();
+  } catch (error) {
+    setText($("#refusal"), error instanceof Refusal ? error.message : "The bridge does not answer.");
+  }
+});
+
+$("#sign-out").addEventListener("click", async () => {
+  await ask("session", [], { method: "DELETE" });
+  location.reload();
+});
+
+$("nav").addEventListener("click", ({ target }) => {
+  if (!target.dataset.view) return;
+  place.set("view", target.dataset.view);
+  refresh();
+});
+
+addEventListener("hashchange", refresh);
+follow({ load, stale, failed });

@@ -1,0 +1,118 @@
+// The tag tree. Only the rows on the screen exist; the scroll bar chooses which the bridge sends.
+
+import { $, make, repeat, setText } from "./dom.js";
+import { count, duration, reading } from "./format.js";
+import { Refusal, ask, refresh } from "./link.js";
+import { place } from "./place.js";
+import { MOST_PLOTS } from "./trend.js";
+
+const ROW = 28;
+const MOST_ROWS = 200;
+const MOST_OPEN = 100;
+/** Browsers cut off taller elements. Beyond this, a row takes less of the scroll bar's travel. */
+const TALLEST = 8e6;
+const [scroller, search, faulty, body] = ["#scroller", "#search", "#faulty", "#tree tbody"].map((id) => $(id));
+let total = 0;
+
+const fitting = () => Math.min(Math.max(Math.floor(scroller.clientHeight / ROW) - 1, 1), MOST_ROWS);
+const travel = (limit) => Math.min(Math.max(total - limit, 0) * ROW, TALLEST);
+
+export async function load() {
+  if (document.activeElement !== search) search.value = place.get("search");
+  faulty.checked = Boolean(place.get("faulty"));
+  const limit = fitting();
+  const offset = travel(limit) && Math.round((scroller.scrollTop / travel(limit)) * (total - limit));
+  const opened = place.all("open").slice(-MOST_OPEN);
+  const parameters = [["offset", Math.max(offset, 0)], ["limit", limit], ["search", place.get("search")]];
+  if (faulty.checked) parameters.push(["faulty", ""]);
+  try {
+    const answer = await ask("tags", [...parameters, ...opened.map((name) => ["open", name])]);
+    return () => show(answer, opened);
+  } catch (error) {
+    if (!(error instanceof Refusal && error.status === 400)) throw error;
+    return () => show({ total: 0, rows: [], mistake: error.message }, opened);
+  }
+}
+
+function show(answer, opened) {
+  total = answer.total;
+  $("#extent").style.height = `${scroller.clientHeight + travel(fitting())}px`;
+  setText($("#found"), answer.mistake ?? (answer.flat ? `${count(total, "tag")} found` : ""));
+  const plotted = place.all("plot");
+  repeat(body, answer.rows, create, (row, tag) => fill(row, tag, answer.flat, opened, plotted));
+}
+
+function create() {
+  const name = make("td", "", make("button", "plain fold"), make("span", "label"), make("span", "hint"));
+  const cells = ["value", "unit", "quality", "age", "opcua", "modbus"].map((className) => make("td", className));
+  const plot = make("input");
+  plot.type = "checkbox";
+  return make("tr", "", name, ...cells, make("td", "plot", plot));
+}
+
+function fill(row, tag, flat, opened, plotted) {
+  const [name, value, unit, quality, age, opcua, modbus, plot] = row.cells;
+  const [fold, label, hint] = name.children;
+  const parts = tag.name.split(".");
+  const isTag = "quality" in tag;
+  row.dataset.name = tag.name;
+  row.classList.toggle("device", parts.length === 1);
+  name.classList.toggle("folder", tag.children > 0);
+  fold.hidden = flat;
+  fold.disabled = !tag.children;
+  fold.style.marginLeft = `${(parts.length - 1) * 18}px`;
+  fold.ariaExpanded = opened.includes(tag.name);
+  fold.ariaLabel = plot.firstChild.ariaLabel = tag.name;
+  setText(label, flat ? tag.name : parts.at(-1));
+  setText(hint, tag.description ?? "");
+  const access = tag.writable ? "writable" : "read-only";
+  name.title = isTag ? `${tag.name}\n${tag.address}, ${tag.type}, ${access}\n${tag.description}`.trim() : "";
+  setText(value, isTag ? reading(tag) : "");
+  value.title = tag.value ?? "";
+  setText(unit, tag.unit ?? "");
+  setText(quality, (quality.title = tag.quality ?? ""));
+  quality.className = `quality ${tag.grade ?? ""}`;
+  value.className = `value ${tag.grade ?? ""}`;
+  setText(age, typeof tag.age === "number" ? duration(tag.age) : "");
+  for (const [cell, server] of [[opcua, "opcua"], [modbus, "modbus"]]) {
+    const columns = tag.servers?.[server] ?? {};
+    setText(cell, ADDRESS[server](columns));
+    cell.title = Object.entries(columns).map(([column, text]) => `${column}: ${text}`).join("\n");
+  }
+  plot.firstChild.hidden = !isTag || ["string", "bytes"].includes(tag.type);
+  plot.firstChild.checked = plotted.includes(tag.name);
+}
+
+const ADDRESS = {
+  opcua: (columns) => Object.values(columns).join(" "),
+  modbus: (columns) => Object.values(columns).join(" "),
+};
+
+export function blank() {
+  for (const row of body.rows) {
+    const [, value, , quality, age] = row.cells;
+    if (!quality.textContent) continue;
+    setText(value, "—");
+    setText(quality, "Unknown");
+    setText(age, "");
+    value.title = quality.title = "";
+  }
+}
+
+function filter() {
+  place.set("search", search.value.trim());
+  place.set("faulty", faulty.checked && "1");
+  scroller.scrollTop = 0;
+  refresh();
+}
+
+body.addEventListener("click", ({ target }) => {
+  const name = target.closest("tr")?.dataset.name;
+  if (target.matches("input")) place.toggle("plot", name, MOST_PLOTS);
+  else if (target.closest(".folder")) place.toggle("open", name, MOST_OPEN);
+  refresh();
+});
+search.addEventListener("input", filter);
+faulty.addEventListener("change", filter);
+scroller.addEventListener("scroll", refresh);
+new ResizeObserver(refresh).observe(scroller);
