@@ -23,6 +23,7 @@ from bridge.supervisor import Supervisor
 from bridge.users import Logins
 
 TICK = 0.1
+STUCK_AFTER = 5.0
 log = structlog.get_logger()
 
 
@@ -48,6 +49,11 @@ class Bridge:
         self._changing = asyncio.Lock()
         self._disk = ThreadPoolExecutor(1, "state")
         self.store.overdue.connect(self._check_workers)
+
+    @property
+    def stuck(self) -> bool:
+        """The bridge no longer watches its workers. A device that is off has no bearing on this."""
+        return time.monotonic() - self.ticked_at > STUCK_AFTER
 
     async def start(self) -> None:
         """Raises `UserError`. No device is touched before every server listens. `stop` follows in any case."""

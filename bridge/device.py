@@ -35,6 +35,8 @@ class Device:
         self.online: dict[str, bool] = {}
         """By station, with the empty name for the device itself. Absent until the first try has ended."""
         self.last_error = ""
+        self.contested = ""
+        """Says so if another bridge held the device from the start."""
         self.scan_time = 0.0
         self.counts: Counter[str] = Counter()
         self.discovered: Signal[[Device]] = Signal()
@@ -48,6 +50,7 @@ class Device:
         self._numbered: list[Tag | None] = []
         self._gaps = False
         self._revision = 0
+        self._first_run = True
         self._pending: dict[int, asyncio.Future[Outcome]] = {}
 
     @property
@@ -78,7 +81,7 @@ class Device:
         """The run has ended for certain, so what is still unanswered can no longer be sent."""
         self._send, self._numbered = None, []
         self.suspend(reason)
-        self.run = next(_numbers)
+        self.run, self._first_run = next(_numbers), False
         for ticket in list(self._pending):
             self._settle(ticket, Outcome(Verdict.TIMEOUT, reason))
         for stream in list(self.streams):
@@ -140,6 +143,8 @@ class Device:
                 if not (online or self._numbered):  # the driver did not even start
                     self.suspend(reason)
                     self.resume()
+            case m.Contested(_, reason) if self._first_run:
+                self.contested = reason
             case m.Trouble(_, reason):
                 self.last_error = reason
                 self._show_status()

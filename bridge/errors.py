@@ -20,6 +20,10 @@ class Unreachable(DeviceError):
         self.station = station
 
 
+class InUse(Unreachable):
+    """Another bridge holds the port or card. A bridge that finds this as it starts, stops."""
+
+
 class NoAnswer(Unreachable):
     """One try got no usable answer in time. The core repeats it `retries` times before it gives up."""
 

@@ -158,7 +158,7 @@ def _listed_tag(
         point, bit = points.find(address)
     except BadAddress as error:
         if points.complete:
-            mistakes.append((("tags", name), str(error)))
+            mistakes.append((("tags", name), str(error) if entry.address else f"needs an `address`: {error}"))
         point, bit, resolved = Point(address, DataType.FLOAT64, writable=True), None, False
     native = point.type if bit is None else DataType.BOOL
     if entry.access is Access.RW and not point.writable:

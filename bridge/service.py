@@ -13,6 +13,7 @@ import structlog
 
 from bridge.control.server import ControlServer
 from bridge.core import Bridge
+from bridge.errors import UserError
 from bridge.mapping.loader import load
 from bridge.mapping.model import Overrides
 from bridge.simulation.process import SimulatorProcess
@@ -67,8 +68,11 @@ class Service:
 
     async def _attend(self, bridge: Bridge) -> None:
         reloading: asyncio.Task[None] | None = None
+        from_the_start = list(bridge.devices.values())
         while not self._signals - {signal.SIGHUP}:
-            if time.monotonic() - bridge.ticked_at < 5 * POLL:
+            if contested := next((device for device in from_the_start if device.contested), None):
+                raise UserError(f"{contested.name}: {contested.contested} This bridge stops.")
+            if not bridge.stuck:
                 notify("WATCHDOG=1")
             if reloading is None or reloading.done():
                 if signal.SIGHUP in self._signals:

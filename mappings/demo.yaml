@@ -3,14 +3,14 @@
 version: 1
 
 opcua:
-  listen: 127.0.0.1:4840
+  listen: ${DEMO_OPCUA:-127.0.0.1:4840}
   security: none
   anonymous: write
 modbus:
-  listen: 127.0.0.1:5020
+  listen: ${DEMO_MODBUS:-127.0.0.1:5020}
   allow_write: [127.0.0.1]
 web:
-  listen: 127.0.0.1:8080
+  listen: ${DEMO_WEB:-127.0.0.1:8080}
 
 devices:
   cutter:

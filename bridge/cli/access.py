@@ -1,4 +1,4 @@
-"""`read`, `write` and `call`, against a running bridge."""
+"""`read`, `write`, `call` and `health`, against a running bridge."""
 
 import asyncio
 import json
@@ -50,6 +50,14 @@ def call(name: str, arguments: tuple[str, ...], state: State) -> None:
     answer = asyncio.run(ask(state.folder, "call", name=name, arguments=arguments))
     _require_good(name, answer)
     print_table([list(result) for result in answer["results"].items()] or [[f"{name}: done"]])
+
+
+@click.command()
+@state_option
+def health(state: State) -> None:
+    """Exit status 0 if the bridge runs and is not stuck, whatever the state of its devices."""
+    asyncio.run(ask(state.folder, "health", limit=5))
+    click.echo("ok")
 
 
 def _require_good(name: str, answer: Message) -> None:

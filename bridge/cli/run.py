@@ -1,5 +1,6 @@
 """`run` and `demo`."""
 
+import os
 import shlex
 import sys
 from importlib.resources import files
@@ -36,9 +37,15 @@ def run(path: Path, state: State, simulate: bool, watch: bool, log_level: str) -
 
 @click.command()
 @state_option
+@click.option("--listen", multiple=True, metavar="SERVER=[HOST:]PORT", help="Move a server, such as web=18080.")
 @_log_level
-def demo(state: State, log_level: str) -> None:
+def demo(state: State, listen: tuple[str, ...], log_level: str) -> None:
     """Run a simulated plant with every driver, and say what to try."""
+    for choice in listen:
+        section, _, endpoint = choice.partition("=")
+        if section.lower() not in ("opcua", "modbus", "web") or not endpoint:
+            raise click.BadParameter("give opcua, modbus or web, then = and a port.", param_hint="--listen")
+        os.environ[f"DEMO_{section.upper()}"] = endpoint  # the demo's mapping reads these
     logs.configure(log_level)
     uvloop.run(Service(Path(str(files("bridge") / "demo.yaml")), state, simulate=True).run(_welcome))
 
@@ -53,7 +60,7 @@ def _welcome(bridge: Bridge) -> None:
         f"  {command} read {state} cutter.line_speed 'cutter._status.*'",
         f"  {command} write {state} cutter.feed_length 42.5",
         f"  {command} trace {state} cutter",
-        "  mbpoll -1 -0 -p 5020 -a 1 -r 100 -t 4:float -B 127.0.0.1",
+        f"  mbpoll -1 -0 -p {bridge.mapping.sections['modbus'].listen.port} -a 1 -r 100 -t 4:float -B 127.0.0.1",
         f"\nThe mapping is {bridge.mapping.path.resolve()}. Ctrl-C stops the plant.\n",
     ]
     click.echo("\n".join(lines))

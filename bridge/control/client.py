@@ -37,9 +37,9 @@ async def answer(talk: Talk) -> Message:
     return message
 
 
-async def ask(folder: Path, op: str, **fields: Any) -> Message:
+async def ask(folder: Path, op: str, *, limit: float = ANSWER_LIMIT, **fields: Any) -> Message:
     try:
-        async with asyncio.timeout(ANSWER_LIMIT), connect(folder, op, **fields) as talk:
+        async with asyncio.timeout(limit), connect(folder, op, **fields) as talk:
             return await answer(talk)
     except TimeoutError:
-        raise UserError(f"the bridge did not answer within {ANSWER_LIMIT:g} s.") from None
+        raise UserError(f"the bridge did not answer within {limit:g} s.") from None

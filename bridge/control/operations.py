@@ -82,6 +82,12 @@ def _lenient(kind: DataType, text: str) -> Value:
         return text
 
 
+async def health(session: Session) -> Message:
+    if session.bridge.stuck:
+        raise UserError("the bridge is stuck: it no longer watches its workers.")
+    return {}
+
+
 async def read(session: Session, names: list[str]) -> Message:
     store = session.bridge.store
     store.vouch()
@@ -190,5 +196,5 @@ async def terminal(session: Session, device: str, stream: str) -> Message:
 
 
 OPERATIONS: dict[str, Callable[..., Awaitable[Message]]] = {
-    operation.__name__: operation for operation in (read, write, call, settings, trace, terminal)
+    operation.__name__: operation for operation in (health, read, write, call, settings, trace, terminal)
 }

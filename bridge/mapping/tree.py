@@ -38,6 +38,8 @@ def parse(text: str, problems: Problems) -> Any:
 
 def _advice(text: str, line: int) -> str:
     source = "".join(text.split("\n")[line - 1 : line])
+    if source.startswith("```"):
+        return " Remove the ``` lines that came with the text."
     if "\t" in source:
         return " Indent with spaces, not tabs."
     if _ODD_SPACE.search(text):

@@ -137,6 +137,13 @@ class Health(NamedTuple):
     reason: str
 
 
+class Contested(NamedTuple):
+    """The device has been held by another bridge ever since this run began."""
+
+    run: int
+    reason: str
+
+
 class Trouble(NamedTuple):
     """A fault that leaves the device online."""
 

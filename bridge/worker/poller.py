@@ -10,14 +10,14 @@ from typing import Any
 
 from bridge.config import DeviceConfig
 from bridge.driver import Host, Known
-from bridge.errors import DeviceError, Unreachable
+from bridge.errors import DeviceError, InUse, Unreachable
 from bridge.layout import Layout, lay_out
 from bridge.trace import TraceEntry
 from bridge.turns import Urgency, urgency
 from bridge.worker.channel import Channel
 from bridge.worker.health import DeviceHealth, Station
 from bridge.worker.jobs import Jobs
-from bridge.worker.messages import Discovered, Numbering, Statistics, Traced
+from bridge.worker.messages import Contested, Discovered, Numbering, Statistics, Traced
 from bridge.worker.scanner import Scanner
 from bridge.worker.schedule import Schedule
 
@@ -27,6 +27,8 @@ GRACE = 0.6
 CALL_LIMIT = 120.0
 """No open or read may take longer than this, whatever else the device answers meanwhile."""
 CLOSE_LIMIT = 2.0
+CONTESTED_TRIES = 4
+"""More than one: the worker of a bridge that was just killed takes a moment to let go."""
 
 
 class Poller(Host):
@@ -34,6 +36,7 @@ class Poller(Host):
         super().__init__(config.name, known)
         self._run = run
         self._revision = 0
+        self._tries = self._found_in_use = 0
         self._config = config
         self._channel = channel
         self._driver = config.driver(config.settings, self)
@@ -100,6 +103,7 @@ class Poller(Host):
             ticker.cancel()
 
     async def _connect(self, device: Station) -> None:
+        self._tries += 1
         try:
             await self._health.attempt(self._open)
             device.open = True
@@ -107,6 +111,9 @@ class Poller(Host):
             await self._serve(device)
         except DeviceError as error:
             self._health.lose("", str(error))
+            self._found_in_use += isinstance(error, InUse)
+            if self._tries == self._found_in_use == CONTESTED_TRIES:
+                self._channel.send(Contested(self._run, str(error)))
         except Exception as error:
             self.log.exception("polling failed")
             self._health.lose("", f"polling failed: {error!r:.200}")

@@ -9,7 +9,7 @@ import struct
 from pathlib import Path
 from typing import Literal
 
-from bridge.errors import Unreachable
+from bridge.errors import InUse, Unreachable
 
 _FLOCK = struct.Struct("hhqqi4x")
 
@@ -37,7 +37,8 @@ class MappedMemory:
         except BaseException as error:
             os.close(self._descriptor)
             if isinstance(error, OSError):
-                raise Unreachable(f"cannot use {path}: {_explain(error)}") from error
+                kind = InUse if error.errno == errno.EAGAIN else Unreachable
+                raise kind(f"cannot use {path}: {_explain(error)}") from error
             raise
         self.cells = memoryview(self._map)[offset - start :].cast("B" if width == 1 else "I")
 

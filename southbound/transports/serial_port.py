@@ -15,7 +15,7 @@ from typing import Annotated, Any
 import serial
 from pydantic import AfterValidator, Field
 
-from bridge.errors import Unreachable
+from bridge.errors import InUse, Unreachable
 from bridge.settings import DeviceSettings, Integer, Keyword
 
 MAX_UNREAD = 65536
@@ -92,7 +92,8 @@ class SerialPort:
             opening.add_done_callback(_close_unwanted)
             raise
         except (OSError, ValueError, termios.error) as error:
-            raise Unreachable(f"cannot open {self._settings.port}: {_explain(error)}") from error
+            kind = InUse if getattr(error, "errno", None) == errno.EAGAIN else Unreachable
+            raise kind(f"cannot open {self._settings.port}: {_explain(error)}") from error
         self._failure = ""
         loop = asyncio.get_running_loop()
         if self._settings.port.startswith("rfc2217://"):
