@@ -49,6 +49,19 @@ class Commands:
 
         return self._submit(queue, record)
 
+    def write_masked(self, tag: Tag, mask: int, bits: int, who: str) -> asyncio.Future[Outcome]:
+        """Change only the bits `mask` of an unscaled integer tag. The others stay as the device has them."""
+
+        def queue() -> asyncio.Future[Outcome]:
+            self._require_current(tag)
+            tag.spec.require_writable()
+            if not tag.spec.type.is_integer:
+                raise Rejected(Verdict.TYPE_MISMATCH, f"a value of type {tag.spec.type} has no bits")
+            return self._devices[tag.device].request(m.Mask(tag.spec.name, mask, bits & mask))
+
+        shown = f"{bits & mask:#06x} under the mask {mask:#06x}"
+        return self._submit(queue, lambda outcome: self._record(Happening.WRITE, tag.name, who, shown, outcome))
+
     def refuse(self, kind: Happening, subject: str, value: object, who: str, outcome: Outcome) -> None:
         """Record a write or action that a server turned away itself, such as for lack of rights."""
         self._record(kind, subject, who, _shown(DataType.STRING, value), outcome)
@@ -77,9 +90,12 @@ class Commands:
         subject, size = f"{device.name}.{stream}", f"{len(data)} bytes"
         return self._submit(queue, lambda outcome: self._record(Happening.STREAM, subject, who, size, outcome))
 
-    def _raw(self, tag: Tag, value: object) -> Value:
+    def _require_current(self, tag: Tag) -> None:
         if self._store.tags.get(tag.name) is not tag:
             raise Rejected(Verdict.UNKNOWN, "the tag has been removed or redefined")
+
+    def _raw(self, tag: Tag, value: object) -> Value:
+        self._require_current(tag)
         raw = _bound(tag.spec.to_raw(value))
         if not tag.spec.resolved:
             raise Rejected(Verdict.CONFIGURATION_ERROR, f"the device has not confirmed the address {tag.spec.address}")

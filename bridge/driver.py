@@ -130,13 +130,16 @@ class Driver(ABC, Generic[S]):
 
     async def write_bit(self, point: Point, bit: int, on: bool) -> None:
         """Change one bit of an integer. Override this where the device can do so in one step."""
+        await self.write(point, await self.with_bits(point, 1 << bit, on << bit))
+
+    async def with_bits(self, point: Point, mask: int, bits: int) -> int:
+        """An integer as the device holds it now, but for the bits `mask`."""
         (block,) = self.plan([point])
         (word,) = await self.read(block)
         if not isinstance(word, int):
             raise Refused(f"the other bits of {point.address} cannot be read now")
-        word = word | 1 << bit if on else word & ~(1 << bit)
         low, high = INTEGER_BOUNDS[point.type]
-        await self.write(point, (word - low) % (high - low + 1) + low)  # the top bit may be the sign
+        return ((word & ~mask | bits) - low) % (high - low + 1) + low  # the top bit may be the sign
 
     async def call(self, action: Action, arguments: Sequence[Value]) -> Sequence[Value]:
         """Carry out an action, whose arguments have been checked, and return its outputs."""

@@ -68,6 +68,9 @@ class ServerPlugin(ABC, Generic[S]):
     tag_keys: ClassVar[dict[str, Any]] = {}
     """Keys that this server adds to each entry under `tags`, and their types."""
 
+    columns: ClassVar[dict[str, tuple[str, ...]]] = {}
+    """The columns of a tag list that `entry` reads, each with the other headings that people give it."""
+
     @classmethod
     def implied(cls, mapping: Mapping) -> bool:
         """Whether the server runs, with its defaults, although its section is absent."""
@@ -79,8 +82,16 @@ class ServerPlugin(ABC, Generic[S]):
 
     @classmethod
     def listing(cls, settings: S, mapping: Mapping, state: State) -> dict[str, dict[str, str]]:
-        """How clients address each tag, by its full name, as columns for `fieldbridge tags`."""
+        """How clients address each tag, by its full name, as columns for `fieldbridge tags`.
+
+        An address that this hands out for the first time, it records in the state folder.
+        """
         return {}
+
+    @classmethod
+    def entry(cls, cells: dict[str, str]) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The reverse of `listing`: the device keys and tag keys for one row's filled cells. Raises `ValueError`."""
+        return {}, {}
 
     @classmethod
     @abstractmethod

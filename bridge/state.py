@@ -1,5 +1,6 @@
 """The state folder: all that must outlive a restart. Each file has a version and is written atomically."""
 
+import contextlib
 import fcntl
 import json
 import os
@@ -20,13 +21,29 @@ def default_folder(simulated: bool = False) -> Path:
     return base / ("fieldbridge-simulated" if simulated else "fieldbridge")
 
 
+def share_owner(path: Path) -> None:
+    """Give a new file to the owner of its folder: a command under sudo must not lock the service out."""
+    if os.geteuid() == 0:
+        with contextlib.suppress(OSError):
+            folder = path.parent.stat()
+            os.chown(path, folder.st_uid, folder.st_gid, follow_symlinks=False)
+
+
+def make_folder(folder: Path) -> None:
+    if not folder.is_dir():
+        make_folder(folder.parent)
+        folder.mkdir(exist_ok=True)
+        share_owner(folder)
+
+
 def write_atomically(path: Path, data: bytes, mode: int = 0o600) -> None:
     """After a crash or a full disk the file is whole: the old one or the new. Blocks on the disk."""
-    path.parent.mkdir(parents=True, exist_ok=True)
+    make_folder(path.parent)
     descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
     try:
         with os.fdopen(descriptor, "wb") as file:
             os.fchmod(descriptor, mode)
+            share_owner(Path(temporary))
             file.write(data)
             file.flush()
             os.fsync(descriptor)

@@ -77,10 +77,13 @@ class TagSpec:
         """Writing it takes an engineer."""
         return self.point.kind is not Kind.PROCESS
 
-    def to_raw(self, value: object) -> Value:
-        """Check a client's value and turn it into the device's, or raise `Rejected`."""
+    def require_writable(self) -> None:
         if not self.writable:
             raise Rejected(Verdict.NOT_WRITABLE, "the tag is read-only")
+
+    def to_raw(self, value: object) -> Value:
+        """Check a client's value and turn it into the device's, or raise `Rejected`."""
+        self.require_writable()
         checked = coerce(self.type, value)
         if self.bit is not None:
             return checked

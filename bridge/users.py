@@ -8,6 +8,7 @@ import unicodedata
 from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import NamedTuple
 
 import argon2
@@ -15,7 +16,7 @@ import argon2
 from bridge.errors import UserError, suggest
 from bridge.events import Event, Events, Happening
 from bridge.settings import Keyword
-from bridge.state import DamagedState, State
+from bridge.state import DamagedState, State, share_owner
 
 FILE = "users.json"
 VERSION = 1
@@ -91,6 +92,7 @@ class UserFile:
         self._state.create()
         try:
             with (self._state.folder / "users.lock").open("a") as lock:
+                share_owner(Path(lock.name))
                 fcntl.flock(lock, fcntl.LOCK_EX)
                 users = self.read()
                 change(users)

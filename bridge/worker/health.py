@@ -17,6 +17,7 @@ from bridge.backoff import Backoff
 from bridge.errors import DeviceError, NoAnswer, Refused, Unreachable
 from bridge.settings import DeviceSettings
 from bridge.turns import Urgency, urgency
+from bridge.values import Rejected
 from bridge.worker.messages import Health, Trouble
 
 T = TypeVar("T")
@@ -94,7 +95,7 @@ class DeviceHealth:
             self._send(Trouble(self._run, fault))
 
     async def attempt(self, call: Callable[[], Awaitable[T]], *, repeat: bool = True) -> T:
-        """Make one call of the driver, with its retries. Whatever goes wrong leaves as a `DeviceError`."""
+        """Make one call of the driver, with its retries. A fault of any kind leaves as a `DeviceError`."""
         tries = self._settings.retries + 1 if repeat else 1
         usual = urgency.get()
         try:
@@ -113,6 +114,8 @@ class DeviceHealth:
     async def _once(self, call: Callable[[], Awaitable[T]]) -> T:
         try:
             result = await call()
+        except Rejected:
+            raise
         except Exception as error:
             self.counts["errors"] += 1
             if isinstance(error, Refused):

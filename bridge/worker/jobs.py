@@ -23,7 +23,7 @@ from bridge.turns import Urgency, urgency
 from bridge.values import Outcome, Rejected, Value, Verdict
 from bridge.worker.channel import Channel
 from bridge.worker.health import DeviceHealth
-from bridge.worker.messages import Attach, Call, Detach, Fetch, Reply, Request, Send, StreamData, Write
+from bridge.worker.messages import Attach, Call, Detach, Fetch, Mask, Reply, Request, Send, StreamData, Write
 from bridge.worker.scanner import Scanner
 
 T = TypeVar("T")
@@ -40,6 +40,7 @@ class Jobs:
         self._scanner = scanner
         self._channel = channel
         self._layout: Layout | None = None
+        self._writable: dict[str, TagSpec] = {}
         self._points: dict[str, Point] = {}
         self._queue: deque[Request] = deque()
         """Bounded by the main process, which counts what it has sent."""
@@ -50,7 +51,8 @@ class Jobs:
 
     def adopt(self, layout: Layout) -> None:
         self._layout = layout
-        self._points = {tag.point.address: tag.point for tag in layout.tags if tag.resolved}
+        self._writable = {tag.name: tag for tag in layout.tags if tag.writable and tag.resolved}
+        self._points = {tag.point.address: tag.point for tag in self._writable.values()}
 
     def submit(self, request: Request) -> None:
         job = request.job
@@ -114,6 +116,8 @@ class Jobs:
                         await self._write(address, bit, raw, None if done else request.deadline)
                     except Rejected as rejection:
                         return rejection.outcome._replace(done=done)
+            case Mask(name, mask, bits):
+                await self._mask(_entry(self._writable, name), mask, bits, request.deadline)
             case Call(name, arguments):
                 spec = _entry(layout.actions, name)
                 call = partial(driver.call, spec.action, spec.check(arguments))
@@ -141,6 +145,24 @@ class Jobs:
             call = partial(self._driver.write, point, raw)
         else:
             call = partial(self._driver.write_bit, point, bit, bool(raw))
+        await self._change(point, call, deadline)
+
+    async def _mask(self, tag: TagSpec, mask: int, bits: int, deadline: float) -> None:
+        driver, point = self._driver, tag.point
+        has_bit_commands = type(driver).write_bit is not Driver.write_bit
+
+        async def bit_by_bit() -> None:
+            for bit in range(mask.bit_length()):
+                if mask >> bit & 1:
+                    await driver.write_bit(point, bit, bool(bits >> bit & 1))
+
+        async def whole() -> None:
+            await driver.write(point, tag.to_raw(await driver.with_bits(point, mask, bits)))
+
+        limited = tag.limits or point.limits or point.range or point.texts  # only a whole value can be held to them
+        await self._change(point, bit_by_bit if has_bit_commands and not limited else whole, deadline)
+
+    async def _change(self, point: Point, call: Callable[[], Awaitable[None]], deadline: float | None) -> None:
         try:
             await self._send(point, call, deadline, repeat=point.repeatable)
         finally:

@@ -60,6 +60,14 @@ class Write(NamedTuple):
     """Each a point's address, a bit of it or None, and a raw value. They leave in order, up to the first failure."""
 
 
+class Mask(NamedTuple):
+    """Set the bits `mask` of a tag's integer to those of `bits`, with no other request in between."""
+
+    tag: str
+    mask: int
+    bits: int
+
+
 class Call(NamedTuple):
     action: str
     arguments: Sequence[Value]
@@ -84,7 +92,7 @@ class Detach(NamedTuple):
     stream: str
 
 
-Job = Write | Call | Fetch | Attach | Send | Detach
+Job = Write | Mask | Call | Fetch | Attach | Send | Detach
 
 
 class Request(NamedTuple):
