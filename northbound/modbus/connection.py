@@ -1,0 +1,174 @@
+"""One TCP connection.
+
+The rules:
+- Requests are answered in the order in which they came; one starts when the one before it has been answered.
+- A connection has the loop for a few requests at a time, and is not read from while too many wait.
+- A write that has not started when its client leaves is never sent.
+"""
+
+import asyncio
+import math
+import socket
+import struct
+import time
+from collections import deque
+from typing import TYPE_CHECKING, cast
+
+import structlog
+
+from northbound.modbus.codec import SPAN, Code, Frame, Framer, Function, NotModbus, Refusal, Table
+from northbound.modbus.session import Session
+
+if TYPE_CHECKING:
+    from northbound.modbus.server import ModbusServer
+
+TURN = 32
+MAX_WAITING = 256
+_KEEP_ALIVE = {"TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 3}
+
+_READ = struct.Struct(">HIBBHH")
+"""A whole read request: transaction, protocol and length as one number, unit, function, address, quantity."""
+_READ_REPLY = struct.Struct(">HIBBB")
+_REGISTER_READS = {int(Function.READ_HOLDING_REGISTERS), int(Function.READ_INPUT_REGISTERS)}
+_MOST = SPAN[Table.REGISTER]
+log = structlog.get_logger()
+
+
+class Connection(asyncio.Protocol):
+    def __init__(self, server: "ModbusServer") -> None:
+        self.host = ""
+        self.port = 0
+        self.since = time.time()
+        self.heard = time.monotonic()
+        """When the last whole request came, or the last slow one was answered."""
+        self.requests = 0
+        self.session: Session
+        self.busy: asyncio.Task[bytes] | None = None
+        self._server = server
+        self._directory = server.directory
+        self._vouch = server.bridge.store.vouch
+        self._transport: asyncio.Transport
+        self._framer = Framer()
+        self._waiting: deque[tuple[Frame, float]] = deque()
+        self._next_turn: asyncio.Handle | None = None
+        self._paused_at = math.inf
+        self._ending = False
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        peer = transport.get_extra_info("peername")
+        if peer:
+            self.host, self.port = peer[:2]
+        if not peer or not (session := self._server.admit(self)):
+            self._transport.abort()
+            return
+        self.session = session
+        self._transport.set_write_buffer_limits(self._server.settings.max_unread)
+        raw = transport.get_extra_info("socket")
+        raw.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for name, value in _KEEP_ALIVE.items():
+            if hasattr(socket, name):
+                raw.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+
+    def data_received(self, data: bytes) -> None:
+        if self._ending or (len(data) == _READ.size and self._read_at_once(data)):
+            return
+        now = time.monotonic()
+        # What comes after a pause may have lain in the socket since the pause began.
+        arrived, self._paused_at = min(now, self._paused_at), math.inf
+        try:
+            for frame in self._framer.feed(data):
+                self._waiting.append((frame, arrived))
+                self.heard = now
+        except NotModbus as error:
+            self._server.turned_away("malformed", self.host, f"it sent {error}, which is not Modbus TCP")
+            self._ending = True
+        if self._ending or len(self._waiting) > MAX_WAITING:
+            self._paused_at = now
+            self._transport.pause_reading()
+        if not (self.busy or self._next_turn):
+            self._work()
+
+    def _read_at_once(self, data: bytes) -> bool:
+        """The short way for a lone register read that succeeds, which is nearly all that HMIs send."""
+        transaction, length, number, function, address, quantity = _READ.unpack(data)
+        if length != 6 or function not in _REGISTER_READS or not 0 < quantity <= _MOST:
+            return False
+        unit = self._directory.by_number.get(number)
+        if unit is None or self.busy or self._waiting or self._framer.partial or self.session.written:
+            return False
+        self._vouch()
+        try:
+            registers = unit.registers.read(address, quantity)
+        except Refusal:
+            return False
+        size = 2 * quantity
+        self._transport.write(_READ_REPLY.pack(transaction, size + 3, number, function, size) + registers)
+        self.requests += 1
+        self.heard = time.monotonic()
+        return True
+
+    def _work(self) -> None:
+        self._next_turn = None
+        replies: list[bytes] = []
+        while self._waiting and not self.busy and len(replies) < TURN:
+            frame, arrived = self._waiting.popleft()
+            self.requests += 1
+            try:
+                reply = self.session.answer(frame, time.monotonic() - arrived)
+            except Exception:
+                log.exception("a Modbus request failed", client=self.host, request=frame.pdu.hex())
+                reply = frame.refuse(Code.DEVICE_FAILURE)
+            if isinstance(reply, bytes):
+                replies.append(reply)
+            else:
+                self.busy = asyncio.create_task(reply)
+                self.busy.add_done_callback(self._answered)
+        self._send(b"".join(replies))
+        if self.busy or self._transport.is_closing():
+            return
+        if self._waiting:
+            self._next_turn = asyncio.get_running_loop().call_soon(self._work)
+        elif self._ending:
+            self._transport.close()
+        elif not self._transport.is_reading():
+            self._transport.resume_reading()
+            asyncio.get_running_loop().call_later(0.1, self._caught_up)
+
+    def _caught_up(self) -> None:
+        if self._transport.is_reading():
+            self._paused_at = math.inf
+
+    def _answered(self, task: asyncio.Task[bytes]) -> None:
+        self.busy, self.heard = None, time.monotonic()
+        if task.cancelled() or task.exception():
+            self.close()
+            return
+        self._send(task.result())
+        self._work()
+
+    def _send(self, data: bytes) -> None:
+        if data and not self._transport.is_closing():
+            self._transport.write(data)
+
+    def pause_writing(self) -> None:
+        self._server.turned_away("unread", self.host, "it leaves more than modbus.max_unread of its replies unread")
+        self.close()
+
+    def eof_received(self) -> bool:
+        """The client may have closed only its own half, and still wait for its replies."""
+        self._ending = True
+        self._waiting = deque((frame, -math.inf) for frame, _ in self._waiting)
+        return bool(self.busy or self._waiting)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._forget()
+
+    def close(self) -> None:
+        self._forget()
+        self._transport.abort()
+
+    def _forget(self) -> None:
+        self._ending = True
+        self._waiting.clear()
+        self._server.release(self)

@@ -1,0 +1,170 @@
+"""What each unit ID serves now. It follows the store and the mapping, and serves an address once it is on disk."""
+
+import asyncio
+import contextlib
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import structlog
+
+from bridge.core import Bridge
+from bridge.errors import UserError
+from bridge.mapping.model import Mapping
+from bridge.tags import Tag, TagSpec
+from northbound.modbus.codec import Table
+from northbound.modbus.image import Fresh, Image
+from northbound.modbus.ledger import LedgerFile
+from northbound.modbus.placement import Finding, Placement, Powers, Slot
+from northbound.modbus.plan import Plan, make_plan
+from northbound.modbus.settings import ModbusSettings
+from northbound.modbus.units import DEFAULT_UNITS
+
+RETRY = 5.0
+log = structlog.get_logger()
+
+
+class Unit(NamedTuple):
+    device: str
+    driver: str
+    number: int
+    registers: Image
+    coils: Image
+    left_out: int
+
+    def image(self, table: Table) -> Image:
+        return self.coils if table is Table.COIL else self.registers
+
+    def slot(self, tag: Tag) -> Slot | None:
+        return self.registers.slots.get(tag) or self.coils.slots.get(tag)
+
+
+class Directory:
+    def __init__(self, settings: ModbusSettings, bridge: Bridge, counts: Counter[str]) -> None:
+        self.by_number: dict[int, Unit] = {}
+        self.by_device: dict[str, Unit] = {}
+        self._settings = settings
+        self._bridge = bridge
+        self._counts = counts
+        self._mapping = bridge.mapping
+        """The bridge's own runs ahead of this during a reload, which may yet fail."""
+        self._file = LedgerFile(bridge.state)
+        self._fresh: Fresh = {None}
+        self._outdated: set[str] = set()
+        self._wake = asyncio.Event()
+        self._updating = asyncio.Lock()
+        self._task: asyncio.Task[None] | None = None
+        self._disconnects: list[Callable[[], None]] = []
+        self._trouble = ""
+        """Why nothing can be recorded now."""
+        self._told: set[Finding] = set()
+        self._misfits: set[str] = set()
+
+    async def start(self) -> None:
+        store = self._bridge.store
+        self._disconnects = [
+            store.changed.connect(self._fresh.difference_update),
+            store.reshaped.connect(self._reshaped),
+        ]
+        await asyncio.to_thread(self._file.refresh)
+        await self.remap()
+        self._task = asyncio.create_task(self._follow())
+
+    async def stop(self) -> None:
+        for disconnect in self._disconnects:
+            disconnect()
+        async with self._updating:  # a thread may be writing the ledger
+            if self._task:
+                self._task.cancel()
+                await asyncio.wait([self._task])
+
+    async def remap(self) -> None:
+        async with self._updating:
+            self._mapping = self._bridge.mapping
+            self._told.clear()
+            self._misfits.clear()
+            self._outdated.clear()
+            await self._update(list(self._mapping.devices))
+
+    def _reshaped(self, device: str, added: Sequence[Tag], removed: Sequence[Tag]) -> None:
+        self._fresh.difference_update(removed)  # they are Bad now, and no `changed` says so
+        if added or removed:
+            self._outdated.add(device)
+            self._wake.set()
+
+    async def _follow(self) -> None:
+        while True:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(RETRY if self._trouble else None):
+                    await self._wake.wait()
+            async with self._updating:
+                self._wake.clear()
+                outdated, self._outdated = self._outdated, set()
+                # A device that a reload has changed waits for `remap`.
+                devices = [n for n in self._mapping.devices if (self._trouble or n in outdated) and self._in_step(n)]
+                try:
+                    if devices:
+                        await self._update(devices)
+                except Exception:
+                    log.exception("Modbus addresses were not updated")
+
+    def _in_step(self, name: str) -> bool:
+        device = self._bridge.devices.get(name)
+        return device is not None and device.config == self._mapping.devices[name]
+
+    async def _update(self, devices: list[str]) -> None:
+        mapping, live = self._mapping, self._bridge.devices
+        # A server that a reload starts comes before the devices: their tags arrive with `remap`.
+        tags = {name: dict(live[name].tags) for name in devices if self._in_step(name)}
+        specs: dict[str, Sequence[TagSpec]] = {
+            name: [tag.spec for tag in tags[name].values()] if name in tags else mapping.layouts[name].tags
+            for name in devices
+        }
+        plan, built = await asyncio.to_thread(self._build, mapping, specs, tags)
+        known = self.by_device | built
+        self.by_device = {name: known[name]._replace(number=n) for name, n in plan.units.items() if name in known}
+        self.by_number = {unit.number: unit for unit in self.by_device.values()}
+        if plan.default in self.by_device:
+            self.by_number |= dict.fromkeys(DEFAULT_UNITS, self.by_device[plan.default])
+        self._fresh.intersection_update([None])
+        self._tell(plan.findings)
+
+    def _build(
+        self, mapping: Mapping, specs: dict[str, Sequence[TagSpec]], tags: dict[str, dict[str, Tag]]
+    ) -> tuple[Plan, dict[str, Unit]]:
+        """Runs in a thread, and touches no value."""
+        try:
+            with self._file.amend() as ledger:
+                plan = make_plan(self._settings, mapping, ledger, Powers.ALL, specs)
+            trouble = ""
+        except (OSError, UserError) as error:
+            plan = make_plan(self._settings, mapping, self._file.recorded.copy(), Powers.NONE, specs)
+            trouble = f"cannot write {self._file.path}: {error.strerror}." if isinstance(error, OSError) else str(error)
+        if trouble != self._trouble:
+            if trouble:
+                log.error("new tags get no Modbus address until it can be recorded", reason=trouble)
+            else:
+                log.info("Modbus addresses are recorded again")
+        self._trouble = trouble
+        return plan, {
+            name: self._unit(name, mapping.devices[name].driver_name, placement, tags.get(name, {}))
+            for name, placement in plan.placements.items()
+        }
+
+    def _unit(self, device: str, driver: str, placement: Placement, tags: dict[str, Tag]) -> Unit:
+        registers, coils = (Image(table, placement, tags, self._fresh, self._misfit) for table in Table)
+        return Unit(device, driver, 0, registers, coils, placement.left_out)
+
+    def _tell(self, findings: list[Finding]) -> None:
+        """Those that loading the mapping has not told already, once each."""
+        loaded = {warning.message for warning in self._mapping.warnings}
+        for finding in findings:
+            if finding not in self._told and finding.message not in loaded:
+                self._told.add(finding)
+                log.warning(finding.message, key=".".join(finding.path))
+
+    def _misfit(self, tag: Tag, reason: str) -> None:
+        self._counts["values_unfit"] += 1
+        if tag.name not in self._misfits:
+            self._misfits.add(tag.name)
+            log.warning("Modbus answers 0B while a value does not fit its registers", tag=tag.name, reason=reason)

@@ -1,0 +1,118 @@
+"""How a value is laid out in registers, both ways."""
+
+import struct
+from array import array
+from dataclasses import dataclass
+from functools import lru_cache
+
+from bridge.tags import TagSpec
+from bridge.values import INTEGER_BOUNDS, DataType, Value, show
+from northbound.modbus.settings import ModbusSettings, OnBad, Order, TagKeys
+
+DEFAULT_LENGTH = 64
+"""For text and bytes whose device states no length."""
+ENCODING = "latin-1"
+"""One byte a character, as HMIs count them."""
+
+_TEXTS = (DataType.STRING, DataType.BYTES)
+_IN_A_REGISTER = {DataType.BOOL: DataType.UINT16, DataType.INT8: DataType.INT16, DataType.UINT8: DataType.UINT16}
+_BOUNDS = {**INTEGER_BOUNDS, DataType.BOOL: (0, 1)}
+_STRUCTS = {kind: struct.Struct(">" + _IN_A_REGISTER.get(kind, kind).code) for kind in DataType if kind not in _TEXTS}
+_NO_KEYS = TagKeys()
+
+
+class Unfit(ValueError):
+    """The value cannot be put into this form without changing it."""
+
+
+@dataclass(frozen=True, slots=True)
+class Format:
+    type: DataType
+    order: Order = Order.ABCD
+    length: int = 0
+    """Of text or bytes."""
+    multiplier: float = 1.0
+    offset: float = 0.0
+    keeps_last: bool = False
+    """While the tag is Bad, its last value is served."""
+
+    @property
+    def width(self) -> int:
+        """In registers. A bool takes one register, or one coil."""
+        return (self.length + 1) // 2 or _STRUCTS[self.type].size // 2
+
+    @property
+    def is_scaled(self) -> bool:
+        return self.multiplier != 1 or self.offset != 0
+
+    def encode(self, value: Value) -> bytes:
+        """Raises `Unfit`: nothing is wrapped, clamped or cut short."""
+        if isinstance(value, str | bytes):
+            data = value.encode(ENCODING, "replace") if isinstance(value, str) else value
+            if len(data) > self.length:
+                raise Unfit(f"it is longer than {self.length}")
+            return self.arrange(data.ljust(2 * self.width, b"\0"))
+        number = value * self.multiplier + self.offset if self.is_scaled else value
+        try:
+            if bounds := _BOUNDS.get(self.type):
+                number = round(number)
+                if not bounds[0] <= number <= bounds[1]:
+                    raise OverflowError
+            return self.arrange(_STRUCTS[self.type].pack(number))
+        except (OverflowError, ValueError):
+            raise Unfit(f"{number} does not fit type {self.type}") from None
+
+    def decode(self, data: bytes, native: DataType) -> Value:
+        """The value that a client means, for a tag of type `native`. Raises `Unfit`."""
+        data = self.arrange(data)
+        if self.type is DataType.STRING:
+            return data.partition(b"\0")[0].decode(ENCODING)
+        if self.type is DataType.BYTES:
+            return data[: self.length] + data[self.length :].rstrip(b"\0")
+        number: float = _STRUCTS[self.type].unpack(data)[0]
+        if (bounds := _BOUNDS.get(self.type)) and not bounds[0] <= number <= bounds[1]:
+            raise Unfit(f"{number} does not fit type {self.type}")
+        if self.type is DataType.FLOAT32 and (native is DataType.FLOAT64 or self.is_scaled):
+            number = float(show(self.type, number))  # 0.1, not 0.10000000149, which a limit of 0.1 would refuse
+        if self.is_scaled:
+            number = float(f"{(number - self.offset) / self.multiplier:.15g}")
+        return int(number) if native is DataType.BOOL and number in (0, 1) else number
+
+    def arrange(self, data: bytes) -> bytes:
+        """From the most significant byte first to this order, or back. Text has no word order."""
+        if self.order is Order.ABCD:
+            return data
+        words = array("H", data)
+        if self.order is not Order.CDAB:
+            words.byteswap()
+        if self.order is not Order.BADC and not self.length:
+            words.reverse()
+        return words.tobytes()
+
+
+_shared = lru_cache(4096)(Format)
+
+
+def format_of(spec: TagSpec, keys: TagKeys | None, settings: ModbusSettings) -> Format:
+    """Raises `Unfit` if the keys do not suit the tag. Those of a tag that is not resolved are taken on trust."""
+    kind = spec.type if spec.type is DataType.BOOL else _IN_A_REGISTER.get(spec.type, spec.type)
+    if keys is None:
+        keys = _NO_KEYS
+    else:
+        kind = DataType(keys.type) if keys.type else DataType.BOOL if keys.coil is not None else kind
+        if spec.resolved:
+            _require_suitable(spec.type, kind, keys)
+    length = (keys.length or spec.point.length or DEFAULT_LENGTH) if kind in _TEXTS else 0
+    keeps_last = (keys.on_bad or settings.on_bad) is OnBad.LAST
+    return _shared(kind, keys.order or settings.order, length, keys.multiplier, keys.offset, keeps_last)
+
+
+def _require_suitable(native: DataType, kind: DataType, keys: TagKeys) -> None:
+    if keys.coil is not None and native is not DataType.BOOL:
+        raise Unfit(f"a coil holds a bool, and this tag is of type {native}. Give it a register.")
+    if kind is not native and (native in _TEXTS or not kind.is_number):
+        raise Unfit(f"a tag of type {native} cannot be served as {kind}.")
+    if (keys.multiplier != 1 or keys.offset) and not native.is_number:
+        raise Unfit(f"a tag of type {native} takes no multiplier or offset.")
+    if keys.length and native not in _TEXTS:
+        raise Unfit(f"a tag of type {native} takes no length.")

@@ -1,0 +1,109 @@
+"""One unit's registers and coils, ready to be sliced. A tag is encoded when it is read, not when it changes."""
+
+from collections.abc import Callable, Mapping
+from enum import IntEnum
+
+from bridge.tags import Tag
+from bridge.values import BAD
+from northbound.modbus.codec import SPACE, SPAN, Code, Refusal, Table
+from northbound.modbus.formats import Unfit
+from northbound.modbus.placement import Placement, Slot
+
+
+class Cell(IntEnum):
+    GAP = 0
+    SERVED = 1
+    BAD = 2
+
+
+_SERVED, _BAD = int(Cell.SERVED), int(Cell.BAD)
+
+Fresh = set[Tag | None]
+"""The tags whose image is up to date; the server takes out those that change. None, for a gap, is always in it."""
+
+
+class Image:
+    """One table. Everything here happens within one turn of the loop, so a value never tears."""
+
+    def __init__(
+        self,
+        table: Table,
+        placement: Placement,
+        tags: Mapping[str, Tag],
+        fresh: Fresh,
+        misfit: Callable[[Tag, str], None],
+    ) -> None:
+        slots = [slot for slot in placement.slots if slot.table is table]
+        closed = [grant.cells for grant in placement.closed if grant.table == table]
+        top = max((slot.address + slot.format.width for slot in slots), default=0)
+        size = min(max([top, *(cells.stop for cells in closed)]) + SPAN[table], SPACE)
+        self.table = table
+        self.slots: dict[Tag, Slot] = {}
+        self._step = 1 if table is Table.COIL else 2
+        self._data = bytearray(b"0" * size if table is Table.COIL else 2 * size)
+        self._cells = bytearray(size)
+        self._owners: list[Tag | None] = [None] * size
+        self._fresh = fresh
+        self._misfit = misfit
+        for cells in closed:
+            self._mark(cells.start, min(cells.stop, size) - cells.start, Cell.BAD)
+        for slot in slots:
+            width = slot.format.width
+            self._mark(slot.address, width, Cell.BAD)
+            if tag := tags.get(slot.spec.name):
+                self.slots[tag] = slot
+                self._owners[slot.address : slot.address + width] = [tag] * width
+
+    def read(self, address: int, quantity: int) -> bytearray:
+        """Laid out as in a `Write`. Raises `Refusal`."""
+        end, cells = address + quantity, self._cells
+        if end > len(cells):
+            raise Refusal(Code.ILLEGAL_ADDRESS)
+        owners = self._owners[address:end]
+        if not self._fresh.issuperset(owners):
+            for tag in set(owners) - self._fresh:
+                assert tag
+                self._encode(tag)
+        if cells.find(_BAD, address, end) >= 0:
+            raise Refusal(Code.NO_RESPONSE)
+        if cells.find(_SERVED, address, end) < 0:
+            raise Refusal(Code.ILLEGAL_ADDRESS)
+        return self._data[address * self._step : end * self._step]
+
+    def owner(self, address: int) -> Tag | None:
+        return self._owners[address] if address < len(self._owners) else None
+
+    def split(self, address: int, data: bytes) -> list[tuple[Tag, Slot, bytes]]:
+        """Share out the data of a write among the tags that it covers, each whole. Raises `Refusal`."""
+        parts = []
+        while data:
+            tag = self.owner(address)
+            if tag is None and address < len(self._cells) and self._cells[address] == _BAD:
+                raise Refusal(Code.NO_RESPONSE, f"the tag at {self.table} {address} is not confirmed")
+            if tag is None:
+                raise Refusal(Code.ILLEGAL_ADDRESS, f"no tag has {self.table} {address}")
+            slot = self.slots[tag]
+            size = slot.format.width * self._step
+            if slot.address != address or len(data) < size:
+                raise Refusal(Code.ILLEGAL_ADDRESS, f"the write covers only a part of {tag.name}")
+            parts.append((tag, slot, data[:size]))
+            address, data = address + slot.format.width, data[size:]
+        return parts
+
+    def _encode(self, tag: Tag) -> None:
+        _, _, address, form = self.slots[tag]
+        state = Cell.BAD
+        if tag.value is not None and (tag.quality < BAD or form.keeps_last):
+            try:
+                data = form.encode(tag.value) if self._step == 2 else b"1" if tag.value else b"0"
+            except Unfit as error:
+                self._misfit(tag, str(error))
+            else:
+                self._data[address * self._step : address * self._step + len(data)] = data
+                state = Cell.SERVED
+        if self._cells[address] != state:
+            self._mark(address, form.width, state)
+        self._fresh.add(tag)
+
+    def _mark(self, address: int, width: int, state: Cell) -> None:
+        self._cells[address : address + width] = bytes([state]) * width

@@ -1,0 +1,238 @@
+"""Gives each tag of one device its address.
+
+The rules:
+- An address in the mapping is *pinned*. It may not lie on another pinned one, nor on an automatic one that is in use.
+- Any other tag keeps the address recorded for its name, type and width. If its type or width changes it gets a new
+  one, since its clients would misread, and miswrite, the old.
+- A new address is one that no tag has ever had, further than one read can span from every other group.
+- A tag whose type is still a guess is given nothing.
+- An address that is in doubt is *closed*: it answers 0B, not the 0 of a gap, and no write to it goes anywhere.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import Flag, auto
+from typing import NamedTuple
+
+from bridge.mapping.model import Mapping
+from bridge.tags import TagSpec
+from bridge.values import DataType
+from northbound.modbus.codec import SPACE, Table
+from northbound.modbus.formats import Format, Unfit, format_of
+from northbound.modbus.ledger import PINNED, Grant
+from northbound.modbus.settings import ModbusSettings, TagKeys
+from northbound.modbus.space import Space
+
+KEY = "modbus"
+CROWDED = SPACE // 2
+"""A device that asks for more addresses than this may not get them all, so its listed tags go first."""
+_RANKS = ("status", "values", "parameters")
+
+
+class Powers(Flag):
+    """What may be added to the ledger."""
+
+    NONE = 0
+    ASSIGN = auto()
+    PIN = auto()
+    """Only for a mapping that is being served: a draft must not take a retired address from its tag."""
+    ALL = ASSIGN | PIN
+
+
+class Finding(NamedTuple):
+    path: tuple[str, ...]
+    message: str
+    warning: bool = False
+
+
+class Slot(NamedTuple):
+    spec: TagSpec
+    table: Table
+    address: int
+    format: Format
+
+
+@dataclass
+class Placement:
+    slots: list[Slot] = field(default_factory=list)
+    closed: list[Grant] = field(default_factory=list)
+    left_out: int = 0
+    """Tags that have no address for lack of room, or because none can be recorded now."""
+
+
+class _Wish(NamedTuple):
+    spec: TagSpec
+    format: Format
+    group: str
+
+
+def group_of(spec: TagSpec) -> str:
+    """What can fail separately. The bridge's own status tags never do."""
+    if spec.status:
+        return "status"
+    return f"{'parameters' if spec.is_parameter else 'values'} {spec.point.station.lower()}".rstrip()
+
+
+def _where(grant: Grant) -> str:
+    last = grant.address + grant.width - 1
+    return f"{grant.table} {last}" if grant.width == 1 else f"{grant.table}s {grant.address} to {last}"
+
+
+class Placer:
+    def __init__(
+        self, device: str, settings: ModbusSettings, mapping: Mapping, grants: list[Grant], findings: list[Finding]
+    ) -> None:
+        self._device = device
+        self._settings = settings
+        self._mapping = mapping
+        self._grants = grants
+        self._findings = findings
+        self._placement = Placement()
+        self._pins: list[tuple[Grant, Slot]] = []
+        self._kept: dict[Grant, TagSpec] = {}
+        self._wishes: list[_Wish] = []
+        self._discovered = bool(mapping.known.get(device))
+
+    def place(self, specs: Sequence[TagSpec], powers: Powers) -> Placement:
+        """Appends to the grants what `powers` allow."""
+        recorded = self._automatic_grants()
+        for spec in specs:
+            keys: TagKeys | None = self._keys(spec)
+            own = recorded.get(spec.name.lower(), ())
+            try:
+                form = format_of(spec, keys, self._settings)
+            except Unfit as error:
+                self._report(spec, str(error), warning=self._discovered)
+                self._close(self._pin_of(spec, keys, None), *own[-1:])
+                continue
+            if pin := self._pin_of(spec, keys, form):
+                self._pins.append((pin, Slot(spec, Table(pin.table), pin.address, form)))
+            elif spec.resolved:
+                self._keep_or_wish(spec, form, own)
+            else:
+                self._close(*own[-1:])
+        self._settle_pins(record=Powers.PIN in powers)
+        if self._wishes and Powers.ASSIGN in powers:
+            self._assign()
+        else:
+            self._placement.left_out = len(self._wishes)
+        return self._placement
+
+    def _keys(self, spec: TagSpec) -> TagKeys | None:
+        return self._mapping.tag_key(KEY, f"{self._device}.{spec.name}") if spec.listed else None
+
+    def _automatic_grants(self) -> dict[str, tuple[Grant, ...]]:
+        """By tag, the oldest first; without those that a mapping has since given to another tag."""
+        pinned: dict[tuple[str, int], set[str]] = {}
+        for grant in self._grants:
+            if grant.group == PINNED:
+                for cell in grant.cells:
+                    pinned.setdefault((grant.table, cell), set()).add(grant.tag)
+        found: dict[str, tuple[Grant, ...]] = {}
+        for grant in self._grants:
+            if grant.group != PINNED and not (
+                pinned and any(tag != grant.tag for cell in grant.cells for tag in pinned.get((grant.table, cell), ()))
+            ):
+                found[grant.tag] = (*found.get(grant.tag, ()), grant)
+        return found
+
+    def _pin_of(self, spec: TagSpec, keys: TagKeys | None, form: Format | None) -> Grant | None:
+        if keys is None:
+            return None
+        table, address = (Table.REGISTER, keys.register_) if keys.coil is None else (Table.COIL, keys.coil)
+        if address is None:
+            return None
+        if form and (spec.resolved or keys.type or table is Table.COIL):
+            return Grant(spec.name.lower(), PINNED, table, address, form.width, form.type)
+        return Grant(spec.name.lower(), PINNED, table, address, 1, "")
+
+    def _keep_or_wish(self, spec: TagSpec, form: Format, own: Sequence[Grant]) -> None:
+        for grant in own:
+            if grant.type == form.type and grant.width == form.width:
+                self._kept[grant] = spec
+                self._placement.slots.append(Slot(spec, Table(grant.table), grant.address, form))
+                return
+        if own:
+            text = f"{spec.name} has changed its type or length, so it moves from Modbus {_where(own[-1])}."
+            self._report(spec, f"{text} Its clients need the new address.", warning=True)
+        self._wishes.append(_Wish(spec, form, group_of(spec)))
+
+    def _settle_pins(self, record: bool) -> None:
+        if not self._pins:
+            return
+        in_use = {(grant.table, cell): grant for grant in self._kept for cell in grant.cells}
+        former = {(grant.table, cell): grant for grant in self._grants for cell in grant.cells}
+        disputed = set()
+        for pin, slot in self._pins:
+            cells = [(pin.table, cell) for cell in pin.cells]
+            if pin.cells.stop > SPACE:
+                self._report(slot.spec, f"{_where(pin)} go past the last, {SPACE - 1}.", warning=self._discovered)
+                disputed.add(pin)
+            for other in dict.fromkeys(in_use[cell] for cell in cells if cell in in_use):
+                self._report_overlap(pin, slot.spec, other)
+                disputed |= {pin, other}
+            for cell in cells:
+                in_use.setdefault(cell, pin)
+        for pin, slot in self._pins:
+            if pin in disputed or not pin.type:
+                self._close(pin)
+                continue
+            self._placement.slots.append(slot)
+            before = [former.get((pin.table, cell)) for cell in pin.cells]
+            if old := next((g for g in before if g and (g.tag, *g[2:]) != (pin.tag, *pin[2:])), None):
+                text = f"{old.tag} has been served at {_where(old)} as {old.type}."
+                self._report(slot.spec, f"{text} Clients that still use that will reach this tag.", warning=True)
+            if record and any(grant != pin for grant in before):
+                self._grants.append(pin)
+
+    def _report_overlap(self, pin: Grant, spec: TagSpec, other: Grant) -> None:
+        if other in self._kept:
+            name = self._kept[other].name
+            text = f"{_where(other)}, which {name} was given. Choose another address, or give {name} one of its own."
+        else:
+            text = f"{_where(other)} of {other.tag} ({other.type or 'type not known yet'})."
+        # A width that was discovered may be out of date, and must not keep the bridge from asking the device again.
+        lower = min(pin, other, key=lambda grant: grant.address)
+        stated = lower.group != PINNED or self._mapping.tag_key(KEY, f"{self._device}.{lower.tag}").type
+        certain = pin.address == other.address or stated or not self._discovered
+        self._report(spec, f"{_where(pin)} would overlap {text}", warning=not certain)
+
+    def _assign(self) -> None:
+        spaces = {table: Space(table, [*self._grants, *(pin for pin, _ in self._pins)]) for table in Table}
+        crowded = sum(wish.format.width for wish in self._wishes) > CROWDED
+        rounds: dict[tuple[bool, int], dict[str, list[_Wish]]] = {}
+        for wish in self._wishes:
+            late = crowded and not (wish.spec.listed or wish.spec.status)
+            rank = _RANKS.index(wish.group.partition(" ")[0])
+            rounds.setdefault((late, rank), {}).setdefault(wish.group, []).append(wish)
+        for _, groups in sorted(rounds.items()):
+            wishes = [wish for group in groups.values() for wish in group]
+            # The coils have room for only some 30 groups. Beyond that a bool takes a register, in all stations alike.
+            bools = Counter(wish.group for wish in wishes if wish.format.type is DataType.BOOL)
+            coils = len(bools) < 2 or spaces[Table.COIL].has_room(bools)
+            for wish in wishes:
+                as_coil = coils and wish.format.type is DataType.BOOL
+                if not (as_coil and self._grant(wish, Table.COIL, spaces)) and not self._grant(
+                    wish, Table.REGISTER, spaces
+                ):
+                    self._placement.left_out += 1
+        if count := self._placement.left_out:
+            text = f"its Modbus unit is full, so {count} of its tags have no address. List the ones that clients need"
+            text += " under `tags` with a register below 1000."
+            self._findings.append(Finding(("devices", self._device), text, warning=True))
+
+    def _grant(self, wish: _Wish, table: Table, spaces: dict[Table, Space]) -> bool:
+        spec, form, group = wish
+        if (address := spaces[table].take(group, form.width)) is None:
+            return False
+        self._grants.append(Grant(spec.name.lower(), group, table, address, form.width, form.type))
+        self._placement.slots.append(Slot(spec, table, address, form))
+        return True
+
+    def _close(self, *grants: Grant | None) -> None:
+        self._placement.closed += filter(None, grants)
+
+    def _report(self, spec: TagSpec, message: str, *, warning: bool) -> None:
+        keys = ("tags", spec.name, KEY) if spec.listed else ()
+        self._findings.append(Finding(("devices", self._device, *keys), message, warning))

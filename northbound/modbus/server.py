@@ -1,0 +1,146 @@
+"""Listens, and decides who may connect and stay."""
+
+import asyncio
+import ipaddress
+import math
+import time
+from collections import Counter
+from collections.abc import Sequence
+
+import structlog
+
+from bridge.core import Bridge
+from bridge.server import Client, Server, listening
+from bridge.tags import Tag
+from northbound.modbus.columns import columns_of
+from northbound.modbus.connection import Connection
+from northbound.modbus.directory import Directory
+from northbound.modbus.session import Session, release
+from northbound.modbus.settings import ModbusSettings
+
+QUIET = 60.0
+"""Each reason to turn a client away is logged at most this often. The counters miss none."""
+COUNTERS = (
+    "exceptions",
+    "writes_denied",
+    "writes_dropped",
+    "values_unfit",
+    "connections_denied",
+    "connections_full",
+    "connections_idle",
+    "connections_unread",
+    "connections_malformed",
+)
+log = structlog.get_logger()
+
+
+class ModbusServer(Server):
+    def __init__(self, settings: ModbusSettings, bridge: Bridge) -> None:
+        self.settings = settings
+        self.bridge = bridge
+        self.connections: dict[Connection, None] = {}
+        self._counts: Counter[str] = Counter()
+        self._logged: dict[str, float] = {}
+        self._listener: asyncio.Server | None = None
+        self._sweeper: asyncio.Task[None] | None = None
+        self.directory = Directory(settings, bridge, self._counts)
+        release()  # reads the disk, so it is done before any request
+
+    async def start(self) -> None:
+        loop, endpoint = asyncio.get_running_loop(), self.settings.listen
+        await self.directory.start()
+        with listening("modbus", endpoint):
+            self._listener = await loop.create_server(lambda: Connection(self), endpoint.host, endpoint.port)
+        if self.settings.idle_timeout:
+            self._sweeper = asyncio.create_task(self._close_idle())
+
+    async def stop(self) -> None:
+        if self._listener:
+            self._listener.close()
+            self._listener = None
+        # A write that is under way gets a moment to be answered; those behind it are dropped.
+        for connection in self.connections:
+            connection.eof_received()
+        if busy := [connection.busy for connection in self.connections if connection.busy]:
+            await asyncio.wait(busy, timeout=2)
+        for connection in list(self.connections):
+            connection.close()
+        if self._sweeper:
+            self._sweeper.cancel()
+        await self.directory.stop()
+        await asyncio.sleep(0)  # the sockets close in the loop's next turn
+
+    async def remap(self) -> None:
+        await self.directory.remap()
+
+    def urls(self) -> Sequence[str]:
+        return [f"modbus+tcp://{self.settings.listen}"]
+
+    def clients(self) -> Sequence[Client]:
+        return [
+            Client(
+                f"[{c.host}]:{c.port}" if ":" in c.host else f"{c.host}:{c.port}",
+                "",
+                c.since,
+                f"{c.requests} requests; {'may write' if c.session.may_write else 'read-only'}",
+            )
+            for c in self.connections
+        ]
+
+    def counters(self) -> dict[str, float]:
+        return {
+            "connections": len(self.connections),
+            "requests_total": self._counts["requests"] + sum(connection.requests for connection in self.connections),
+            "tags_without_address": sum(unit.left_out for unit in self.directory.by_device.values()),
+            **{f"{name}_total": self._counts[name] for name in COUNTERS},
+        }
+
+    def describe(self, tag: Tag) -> dict[str, str]:
+        unit = self.directory.by_device.get(tag.device)
+        slot = unit.slot(tag) if unit else None
+        return columns_of(unit.number, slot) if unit and slot else {}
+
+    def admit(self, connection: Connection) -> Session | None:
+        address = ipaddress.ip_address(connection.host)
+        address = getattr(address, "ipv4_mapped", None) or address
+        host = connection.host = str(address)
+        may_write = any(address in network for network in self.settings.allow_write)
+        if self._listener is None:
+            return None
+        if not may_write and not any(address in network for network in self.settings.allow_read):
+            self.turned_away("denied", host, "its address is not in modbus.allow_read")
+            return None
+        if len(self.connections) >= self.settings.max_connections and not self._make_room(host):
+            return None
+        self.connections[connection] = None
+        return Session(self.bridge, self.directory, host, may_write, self._counts)
+
+    def release(self, connection: Connection) -> None:
+        if connection in self.connections:
+            del self.connections[connection]
+            self._counts["requests"] += connection.requests
+
+    def turned_away(self, cause: str, host: str, reason: str) -> None:
+        self._counts[f"connections_{cause}"] += 1
+        if time.monotonic() - self._logged.get(cause, -math.inf) > QUIET:
+            self._logged[cause] = time.monotonic()
+            log.warning("a Modbus connection was closed", client=host, reason=reason)
+
+    def _make_room(self, host: str) -> bool:
+        """One computer that leaks connections must not lock out the others: it loses the one that it uses least."""
+        shares = Counter(connection.host for connection in self.connections)
+        ((greediest, most),) = shares.most_common(1)
+        loser = greediest if most > shares[host] + 1 else host
+        self.turned_away("full", loser, f"all {self.settings.max_connections} of modbus.max_connections are in use")
+        if loser != host:
+            min((c for c in self.connections if c.host == loser), key=lambda c: (bool(c.busy), c.heard)).close()
+        return loser != host
+
+    async def _close_idle(self) -> None:
+        timeout = self.settings.idle_timeout
+        while True:
+            await asyncio.sleep(min(max(timeout / 4, 0.05), 5))
+            limit = time.monotonic() - timeout
+            for connection in [c for c in self.connections if c.heard < limit and not c.busy]:
+                self.turned_away("idle", connection.host, f"it sent no request for {timeout:g} s (modbus.idle_timeout)")
+                connection.close()
