@@ -154,7 +154,7 @@ class UdpSimulator(Simulator[S]):
             link.close()
             raise UserError(f"the simulator cannot listen on UDP port {port}: {error.strerror}.") from error
         link.setblocking(False)
-        self._link, self.port = link, link.getsockname()[1]
+        self._link, self.port = link, int(link.getsockname()[1])
         asyncio.get_running_loop().add_reader(link.fileno(), self._read)
         return self.port
 
