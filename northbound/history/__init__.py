@@ -1,0 +1,1 @@
+"""Records the changes of chosen tags in SQLite, and reads them back."""
