@@ -2,14 +2,11 @@
 
 import asyncio
 import contextlib
-import logging
-import sys
 import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import click
-import structlog
 from rich.console import Console
 from rich.text import Text
 
@@ -58,10 +55,6 @@ def discover(driver: str, words: tuple[str, ...], name: str | None) -> None:
     name = name or driver.lower().replace("-", "_")
     if not DEVICE_NAME.fullmatch(name):
         raise UserError("a device's name has up to 64 letters, digits, _ and -.")
-    structlog.configure(  # standard output is for the mapping alone
-        logger_factory=structlog.PrintLoggerFactory(sys.stderr),
-        wrapper_class=structlog.make_filtering_bound_logger(logging.WARNING),
-    )
     with _progress() as progress:
         finding = asyncio.run(survey(_keys(words), progress))
     click.echo(render(name, driver.lower(), finding), nl=False)

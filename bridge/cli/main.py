@@ -3,6 +3,7 @@
 import sys
 
 import click
+import structlog
 
 from bridge import plugins
 from bridge.errors import DeviceError, UserError
@@ -40,6 +41,10 @@ def fieldbridge() -> None:
 
 
 def main() -> None:
+    structlog.configure(  # standard output is for a command's result alone
+        logger_factory=structlog.PrintLoggerFactory(sys.stderr),
+        wrapper_class=structlog.make_filtering_bound_logger("warning"),
+    )
     try:
         fieldbridge()
     except (UserError, DeviceError) as error:

@@ -23,20 +23,22 @@ DEVICE_NAME = re.compile(r"\w[\w-]{0,63}")
 TAG_NAME = re.compile(r"(?=.{1,128}$)[\w-]+(\.[\w-]+)*")
 
 
-def read_tree(path: Path, problems: Problems) -> Any:
-    """Any YAML file that users keep, as tables, lists and strings."""
+def read_tree(path: Path, problems: Problems, source: str | None = None) -> Any:
+    """Any YAML file that users keep, as tables, lists and strings. `source` stands in for the file's text."""
     try:
-        source = text.decode(text.read_bytes(path, MAX_BYTES))
+        source = text.decode(text.read_bytes(path, MAX_BYTES)) if source is None else source
     except UserError as error:
         raise problems.fatal(0, str(error)) from None
     problems.root = tree.parse(source, problems)
     return problems.root
 
 
-def load(path: Path, state: State | None = None, overrides: Overrides | None = None) -> Mapping:
+def load(
+    path: Path, state: State | None = None, overrides: Overrides | None = None, source: str | None = None
+) -> Mapping:
     """Raises `MappingError`. Reads the state folder, if there is one, and changes nothing in it."""
     problems = Problems(str(path))
-    root = read_tree(path, problems)
+    root = read_tree(path, problems, source)
     if not isinstance(root, dict):
         raise problems.fatal(1, "this is not a mapping. One starts with `version: 1` and has `devices:`.")
     mapping = _Loader(path, state, overrides, problems).read(root)
