@@ -51,6 +51,8 @@ class Point:
     """A setting that the device keeps, which `backup` saves and `restore` writes."""
     lane: str | None = None
     """The core makes one call at a time in each lane, and runs lanes side by side. Default: the station."""
+    write_lane: str | None = None
+    """The lane of a write that takes long, so that reads go on meanwhile. Default: `lane`."""
     ref: Any = field(default=None, compare=False)
     """The driver's own note of where the value is."""
 

@@ -186,7 +186,8 @@ class Jobs:
             return await call()
 
         self._require_online(target)
-        async with self._scanner.lanes[lane_of(target)].turns:
+        lane = target.write_lane if isinstance(target, Point) else None
+        async with self._scanner.lanes[lane_of(target) if lane is None else lane].turns:
             self._require_online(target)
             if deadline is not None and time.monotonic() > deadline:
                 health.counts["refused"] += 1

@@ -169,6 +169,11 @@ class SerialPort:
             link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             # Else the kernel would go on sending a request after the bridge has reported it as failed.
             link.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, bytes([1, 0, 0, 0, 0, 0, 0, 0]))
+        elif settings.parity is not Parity.NONE:
+            # pyserial leaves parity unchecked. With INPCK alone, a damaged character reads as a zero byte.
+            modes = termios.tcgetattr(port.fileno())
+            modes[0] = modes[0] & ~termios.IGNPAR | termios.INPCK
+            termios.tcsetattr(port.fileno(), termios.TCSANOW, modes)
         return port
 
     def _readable(self) -> None:

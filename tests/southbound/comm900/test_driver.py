@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import termios
 
 import pytest
 
@@ -179,11 +180,17 @@ async def test_the_line_is_set_as_the_mapping_says_and_is_not_shared(rig):
     line = await rig(baud=19200, stop_bits=2, rtscts=True)
     port = line.driver._port._port
     assert (port.baudrate, port.stopbits, port.rtscts) == (19200, 2, True)
-    assert from_keys(Comm900Settings, line.keys | {"parity": "E", "data_bits": "7"}).framing == "19200 7E2"
     second = Comm900Driver(line.driver.settings, Host())
     with pytest.raises(Unreachable, match="another bridge or program is using it"):
         await second.open()
     await second.close()
+
+
+async def test_parity_is_checked_each_time_that_the_port_is_opened(rig):
+    line = await rig(parity="E", data_bits=7)
+    await line.driver.open()
+    assert line.driver.settings.framing == "9600 7E1"
+    assert termios.tcgetattr(line.driver._port._port.fileno())[0] & termios.INPCK
 
 
 async def test_a_slow_line_gets_its_wire_time_on_top_of_the_timeout(rig):
