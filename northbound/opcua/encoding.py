@@ -1,0 +1,229 @@
+"""OPC UA Binary (Part 6, 5.2) for what is sent often. Responses are joined from these bytes."""
+
+import math
+import struct
+from collections.abc import Callable, Iterable, Sequence
+from enum import IntEnum, IntFlag
+from typing import Any
+
+from asyncua import ua
+from asyncua.ua import ua_binary
+
+from bridge.tags import Tag
+from bridge.values import BAD, DataType, Quality, Value
+from northbound.opcua.plugin import NAMESPACE
+
+Key = int | str
+"""A NodeId: a number in namespace 0, or a string in the tags' namespace."""
+
+BUILT_IN = {
+    DataType.BOOL: 1,
+    DataType.INT8: 2,
+    DataType.UINT8: 3,
+    DataType.INT16: 4,
+    DataType.UINT16: 5,
+    DataType.INT32: 6,
+    DataType.UINT32: 7,
+    DataType.INT64: 8,
+    DataType.UINT64: 9,
+    DataType.FLOAT32: 10,
+    DataType.FLOAT64: 11,
+    DataType.STRING: 12,
+    DataType.BYTES: 15,
+}
+"""Each type's number in a Variant, which is also the NodeId of its DataType."""
+
+
+class Has(IntFlag):
+    """The first byte of a DataValue. The fields follow in this order."""
+
+    VALUE = 1
+    STATUS = 2
+    SOURCE_TIME = 4
+    SERVER_TIME = 8
+
+
+class Mark(IntEnum):
+    """Info bits of a status code."""
+
+    OVERFLOW = 0x0480
+    SEMANTICS_CHANGED = 0x4000
+
+
+# Plain numbers: arithmetic on flags is too slow for each value.
+_VALUE, _STATUS, _SOURCE, _SERVER = map(int, Has)
+GOOD_VALUE = _VALUE | _SOURCE | _SERVER
+_UNIX_EPOCH = 116_444_736_000_000_000
+_BYTE = [bytes([number]) for number in range(256)]
+
+uint32 = struct.Struct("<I").pack
+int32 = struct.Struct("<i").pack
+double = struct.Struct("<d").pack
+_int64 = struct.Struct("<q").pack
+NULL = int32(-1)
+EMPTY = int32(0)
+NO_EXTENSION = b"\0\0\0"
+
+
+def struct_(value: Any) -> bytes:
+    """Any structure of asyncua's."""
+    return bytes(ua_binary.struct_to_binary(value))
+
+
+def boolean(value: bool) -> bytes:
+    return _BYTE[value]
+
+
+def byte_string(data: bytes | None) -> bytes:
+    return NULL if data is None else int32(len(data)) + data
+
+
+def string(text: str) -> bytes:
+    return byte_string(text.encode(errors="replace"))
+
+
+def localized(text: str) -> bytes:
+    return b"\2" + string(text)
+
+
+def timestamp(unix: float) -> bytes:
+    return _int64(round(unix * 1e6) * 10 + _UNIX_EPOCH)
+
+
+def node_id(key: Key) -> bytes:
+    if isinstance(key, str):
+        return struct.pack("<BH", 3, NAMESPACE) + string(key)
+    return struct.pack("<BBH", 1, 0, key) if key > 255 else bytes([0, key])
+
+
+def key_of(node: ua.NodeId) -> Key | None:
+    """None for a NodeId that no node here can have."""
+    identifier, namespace = node.Identifier, node.NamespaceIndex
+    if (namespace == NAMESPACE and isinstance(identifier, str)) or (namespace == 0 and isinstance(identifier, int)):
+        key: Key = identifier
+        return key
+    return None
+
+
+def as_node_id(key: Key) -> ua.NodeId:
+    return ua.NodeId(key, NAMESPACE if isinstance(key, str) else 0)
+
+
+def array(elements: Sequence[bytes]) -> bytes:
+    return int32(len(elements)) + b"".join(elements)
+
+
+def results(elements: Sequence[bytes]) -> bytes:
+    """How most responses end: one result for each operation, and no diagnostics."""
+    return array(elements) + EMPTY
+
+
+def numbers(values: Iterable[int]) -> bytes:
+    return array([uint32(value) for value in values])
+
+
+def statuses(codes: Iterable[int]) -> bytes:
+    return numbers(codes) + EMPTY
+
+
+def extension(encoding_id: int, body: bytes) -> bytes:
+    return node_id(encoding_id) + b"\1" + byte_string(body)
+
+
+def _packer(kind: DataType) -> Callable[[int, int, Any], bytes]:
+    if kind is DataType.STRING:
+        return lambda first, number, text: bytes([first, number]) + string(text)
+    if kind is DataType.BYTES:
+        return lambda first, number, data: bytes([first, number]) + byte_string(data)
+    return struct.Struct(f"<BB{kind.code}").pack
+
+
+PACKERS = {kind: _packer(kind) for kind in DataType}
+"""From a DataValue's first byte, the type's number and the value: the DataValue up to its status."""
+UNENCODABLE = (struct.error, OverflowError, TypeError, AttributeError)
+
+
+def variant(kind: DataType, value: Value) -> bytes:
+    return PACKERS[kind](0, BUILT_IN[kind], value)[1:]
+
+
+_NUMBERS = {BUILT_IN[kind]: struct.Struct(f"<x{kind.code}").unpack for kind in DataType if kind.is_number}
+
+
+def number(value: bytes) -> float:
+    """What an encoded Variant holds; NaN if that is not a number."""
+    return _NUMBERS[value[0]](value)[0] if value and value[0] in _NUMBERS else math.nan
+
+
+def any_variant(value: ua.Variant) -> bytes:
+    return bytes(ua_binary.variant_to_binary(value))
+
+
+def data_value(value: bytes, status: int = 0, source_time: float = 0.0, server_time: float = 0.0) -> bytes:
+    """`value` is an encoded Variant. What is empty or zero is left out."""
+    mask = _VALUE if value else 0
+    if status:
+        mask |= _STATUS
+        value += uint32(status)
+    if source_time:
+        mask |= _SOURCE
+        value += timestamp(source_time)
+    if server_time:
+        mask |= _SERVER
+        value += timestamp(server_time)
+    return _BYTE[mask] + value
+
+
+def tag_value(tag: Tag, server_time: float) -> bytes:
+    """A Bad value has no source time: a historian would file the fault under the time of the last good value."""
+    if tag.quality >= BAD or tag.value is None:
+        return data_value(b"", tag.quality, 0.0, server_time)
+    try:
+        return data_value(variant(tag.spec.type, tag.value), tag.quality, tag.source_time, server_time)
+    except UNENCODABLE:
+        return data_value(b"", Quality.OUT_OF_RANGE, 0.0, server_time)
+
+
+def split(data: bytes) -> tuple[bytes, int, bytes]:
+    """An encoded DataValue's Variant, status and timestamps."""
+    mask = data[0]
+    end = len(data) - (8 if mask & _SOURCE else 0) - (8 if mask & _SERVER else 0)
+    if mask & _STATUS:
+        return data[1 : end - 4], int.from_bytes(data[end - 4 : end], "little"), data[end:]
+    return data[1:end], 0, data[end:]
+
+
+def without_times(data: bytes) -> bytes:
+    mask = data[0]
+    return data[: len(data) - (8 if mask & _SOURCE else 0) - (8 if mask & _SERVER else 0)]
+
+
+def replace(data: bytes, value: bytes, status: int) -> bytes:
+    """The DataValue with the same timestamps, and another Variant and status."""
+    mask = data[0] & (_SOURCE | _SERVER) | (_VALUE if value else 0) | (_STATUS if status else 0)
+    return _BYTE[mask] + value + (uint32(status) if status else b"") + split(data)[2]
+
+
+def marked(data: bytes, marks: int) -> bytes:
+    value, status, _ = split(data)
+    return replace(data, value, status | marks)
+
+
+def _without_server_time(data: bytes) -> bytes:
+    return _BYTE[data[0] ^ _SERVER] + data[1:-8] if data[0] & _SERVER else data
+
+
+def _without_source_time(data: bytes) -> bytes:
+    mask = data[0]
+    if not mask & _SOURCE:
+        return data
+    return _BYTE[mask ^ _SOURCE] + (data[1:-16] + data[-8:] if mask & _SERVER else data[1:-8])
+
+
+TRIMS: dict[int, Callable[[bytes], bytes] | None] = {
+    ua.TimestampsToReturn.Source: _without_server_time,
+    ua.TimestampsToReturn.Server: _without_source_time,
+    ua.TimestampsToReturn.Both: None,
+    ua.TimestampsToReturn.Neither: lambda data: _without_source_time(_without_server_time(data)),
+}
+"""What leaves a DataValue with only the timestamps that the client asked for."""

@@ -1,0 +1,70 @@
+"""Every limit of the server, as docs/opcua.md lists them. Times are in seconds and sizes in bytes."""
+
+from bridge.worker.messages import QUEUE_LIMIT
+
+KIB = 2**10
+MIB = 2**20
+
+# Connections
+SPARE_CONNECTIONS = 32
+"""Beyond `max_sessions`: for discovery, and for clients that reconnect."""
+MIN_CHUNK = 8192
+MAX_CHUNK = 65535
+MAX_REQUEST = 4 * MIB
+MAX_RESPONSE = 8 * MIB
+MAX_UNREAD = 16 * MIB
+MAX_BEFORE_LOGIN = 256 * KIB
+"""Stands for MAX_REQUEST and MAX_UNREAD while a connection has no active session."""
+CONGESTED = 1 * MIB
+"""With this much unread, notifications stay in their items' queues."""
+MAX_SECRET = 8192
+"""Of anything that takes the private key to decrypt."""
+LOGIN_TIME = 30.0
+CHANNEL_LIFETIME = (5.0, 3600.0)
+
+# Sessions and requests
+SESSION_TIMEOUT = (5.0, 3600.0)
+MAX_OPERATIONS = 10_000
+MAX_LIST_BEFORE_LOGIN = 100
+MAX_WRITES = QUEUE_LIMIT
+MAX_CALLS = 64
+MAX_HISTORY_NODES = 100
+MAX_FIELDS = 20_000
+"""Encoded fields in one operation."""
+MAX_PENDING = 256
+"""Write and Call requests of one session that await a device."""
+MAX_PENDING_HISTORY = 8
+MAX_REFERENCES = 10_000
+MAX_PATH = 64
+MAX_CONTINUATION_POINTS = 100
+
+# Subscriptions
+PUBLISHING_INTERVAL = (0.01, 3600.0)
+MAX_SAMPLING_INTERVAL = 3600.0
+POLL_INTERVAL = 0.1
+"""For the few values that are computed and not pushed, such as the server's clock."""
+MAX_KEEP_ALIVE = 1200.0
+LIFETIME = (1.0, 3600.0)
+MAX_SUBSCRIPTIONS = 1000
+MAX_SUBSCRIPTIONS_OF_SESSION = 100
+MAX_ITEMS = 1_000_000
+MAX_ITEMS_OF_SESSION = 250_000
+MAX_EVENT_ITEMS = 500
+MAX_EVENT_ITEMS_OF_SESSION = 100
+MAX_QUEUE = 1000
+MAX_PLACES = 20_000_000
+"""The sum of all queue sizes. Past it, new items get a queue of one."""
+MAX_PLACES_OF_SESSION = 2_000_000
+MAX_LINKS = 100_000
+"""Triggering links in one subscription."""
+MAX_PUBLISH_REQUESTS = 100
+MAX_NOTIFICATION = 1 * MIB
+MAX_KEPT_MESSAGES = 2 * MAX_PUBLISH_REQUESTS
+MAX_KEPT_BYTES = 4 * MIB
+MAX_SELECT_CLAUSES = 256
+MAX_WHERE_OPERANDS = 256
+
+
+def within(value: float, span: tuple[float, float]) -> float:
+    """The nearest allowed value. NaN gives the lowest."""
+    return min(value, span[1]) if value > span[0] else span[0]

@@ -1,0 +1,1 @@
+"""The services of OPC UA Part 4, one module a service set."""

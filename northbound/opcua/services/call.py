@@ -1,0 +1,127 @@
+"""Call (Part 4, 5.11.2): the devices' actions, and the Server object's two methods for subscriptions."""
+
+import asyncio
+import dataclasses
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from asyncua import ua
+
+from bridge.events import Happening
+from bridge.points import Action, Argument
+from bridge.tags import ActionSpec
+from bridge.values import DataType, Outcome, Rejected, Value, Verdict
+from northbound.opcua import encoding
+from northbound.opcua.pacing import paced
+from northbound.opcua.request import Request
+from northbound.opcua.services.verdicts import Refusal, check_pending, plain, ready, then, time_to_wait
+from northbound.opcua.space.nodes import Class, Node, Type
+from northbound.opcua.status import Fault, Status
+
+Id = ua.ObjectIds
+Answer = tuple[asyncio.Future[Outcome], Callable[[Outcome], bytes]]
+_SUBSCRIPTION = Action("", (Argument("SubscriptionId", DataType.UINT32),))
+
+
+class _BadArguments(Refusal):
+    def __init__(self, each: list[int], first: Outcome) -> None:
+        super().__init__(first.verdict, first.message, Status.BadInvalidArgument)
+        self.each = each
+
+
+async def call(request: Request, parameters: ua.CallParameters) -> asyncio.Future[bytes]:
+    check_pending(request)
+    answers: list[Answer] = []
+    async for wanted in paced(parameters.MethodsToCall):
+        try:
+            answers.append(_queue(request, wanted))
+        except Fault as fault:
+            answers.append(_at_once(_result(fault.status, fault.each if isinstance(fault, _BadArguments) else ())))
+
+    def finish(outcomes: list[Outcome]) -> bytes:
+        return encoding.results([encode(outcome) for (_, encode), outcome in zip(answers, outcomes, strict=True)])
+
+    return then([future for future, _ in answers], finish)
+
+
+def _queue(request: Request, wanted: ua.CallMethodRequest) -> Answer:
+    space, session = request.server.space, request.session
+    if session.closed:
+        raise Fault(Status.BadSessionClosed)
+    owner, method = space.find(wanted.ObjectId), space.find(wanted.MethodId)
+    if owner is None:
+        raise Fault(Status.BadNodeIdUnknown)
+    if method is None or method.node_class != Class.Method or not _holds(request, owner, method):
+        raise Fault(Status.BadMethodInvalid)
+    given = wanted.InputArguments or []
+    if method.action is None:
+        return _at_once(_server_method(request, method, given))
+    name, action, commands = str(method.key), method.action.action, request.bridge.commands
+    try:
+        if not method.executable:
+            reason = f"the mapping's `writable` does not match {action.address}"
+            raise Refusal(Verdict.NOT_WRITABLE, reason, Status.BadNotExecutable)
+        if not method.may_call(session.role):
+            raise Refusal(Verdict.ACCESS_DENIED, "calling it takes an engineer")
+        device = request.bridge.devices[name.partition(".")[0]]
+        outcome = commands.call(device, action.address, _arguments(action, given), session.who, time_to_wait(request))
+    except Refusal as refusal:
+        commands.refuse(Happening.ACTION, name, [each.Value for each in given[:16]], session.who, refusal.outcome)
+        raise
+    return outcome, partial(_returned, action)
+
+
+def _holds(request: Request, owner: Node, method: Node) -> bool:
+    groups = request.server.space.references(method)
+    return any(group.type == Id.HasComponent and not group.forward and owner.key in group.targets for group in groups)
+
+
+def _arguments(action: Action, given: Sequence[ua.Variant]) -> list[Value]:
+    """Each is checked alone, so that the client learns which one is wrong."""
+    if len(given) != len(action.inputs):
+        names = ", ".join(argument.name for argument in action.inputs) or "no arguments"
+        status = Status.BadArgumentsMissing if len(given) < len(action.inputs) else Status.BadTooManyArguments
+        raise Refusal(Verdict.TYPE_MISMATCH, f"{action.address} takes {names}", status)
+    values, outcomes = [], []
+    for declared, variant in zip(action.inputs, given, strict=True):
+        try:
+            values += ActionSpec(dataclasses.replace(action, inputs=(declared,)), True).check([plain(variant)])
+            outcomes.append(Outcome(Verdict.GOOD))
+        except (Rejected, Refusal) as error:
+            outcomes.append(error.outcome._replace(message=f"{declared.name}: {error}"))
+    if wrong := [outcome for outcome in outcomes if not outcome.ok]:
+        raise _BadArguments([outcome.verdict.value for outcome in outcomes], wrong[0])
+    return values
+
+
+def _returned(action: Action, outcome: Outcome) -> bytes:
+    if not outcome.ok:
+        return _result(outcome.verdict.value)
+    try:
+        pairs = zip(action.outputs, outcome.results, strict=True)
+        return _result(Status.Good, (), [encoding.variant(declared.type, value) for declared, value in pairs])
+    except (*encoding.UNENCODABLE, ValueError):
+        return _result(Status.BadEncodingError)
+
+
+def _server_method(request: Request, method: Node, given: Sequence[ua.Variant]) -> bytes:
+    if not method.executable:
+        raise Fault(Status.BadNotExecutable)
+    number = int(_arguments(_SUBSCRIPTION, given)[0])
+    if number in request.server.subscriptions and number not in request.session.publisher.subscriptions:
+        raise Fault(Status.BadUserAccessDenied)
+    subscription = request.session.publisher.find(number)
+    if method.key == Id.Server_ResendData:
+        subscription.resend()
+        return _result(Status.Good)
+    handles = [int.from_bytes(item.handle, "little") for item in subscription.items.values()]
+    lists = [ua.Variant(numbers, Type.UInt32) for numbers in (list(subscription.items), handles)]
+    return _result(Status.Good, (), [encoding.any_variant(each) for each in lists])
+
+
+def _result(status: int, arguments: Sequence[int] = (), outputs: Sequence[bytes] = ()) -> bytes:
+    return encoding.uint32(status) + encoding.statuses(arguments) + encoding.array(outputs)
+
+
+def _at_once(result: bytes) -> Answer:
+    return ready(Outcome(Verdict.GOOD)), lambda _: result

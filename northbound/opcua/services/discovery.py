@@ -1,0 +1,76 @@
+"""FindServers and GetEndpoints (Part 4, 5.4)."""
+
+from urllib.parse import urlsplit
+
+from asyncua import ua
+
+from bridge.settings import HostPort
+from northbound.opcua import encoding
+from northbound.opcua.channel import NO_POLICY, POLICIES, Protection
+from northbound.opcua.request import Request
+from northbound.opcua.settings import Anonymous
+from northbound.opcua.space.server_object import PRODUCT, PRODUCT_URI
+
+TRANSPORT = "http://opcfoundation.org/UA-Profile/Transport/uatcp-uasc-uabinary"
+MAX_URL = 1024
+
+
+def find_servers(request: Request, parameters: ua.FindServersParameters) -> bytes:
+    application = _application(request, _url(request, parameters.EndpointUrl))
+    wanted = not parameters.ServerUris or application.ApplicationUri in parameters.ServerUris
+    return encoding.array([encoding.struct_(application)] if wanted else [])
+
+
+def get_endpoints(request: Request, parameters: ua.GetEndpointsParameters) -> bytes:
+    wanted = not parameters.ProfileUris or TRANSPORT in parameters.ProfileUris
+    found = endpoints(request, parameters.EndpointUrl) if wanted else []
+    return encoding.array([encoding.struct_(endpoint) for endpoint in found])
+
+
+def endpoints(request: Request, asked_url: str | None) -> list[ua.EndpointDescription]:
+    url = _url(request, asked_url)
+    return [
+        ua.EndpointDescription(
+            EndpointUrl=url,
+            Server=_application(request, url),
+            ServerCertificate=request.connection.channel.identity.whole,
+            SecurityMode=protection.mode,
+            SecurityPolicyUri=protection.policy,
+            UserIdentityTokens=_logins(request, protection),
+            TransportProfileUri=TRANSPORT,
+            SecurityLevel=0 if protection.policy == NO_POLICY else level,
+        )
+        for level, protection in enumerate(request.server.protections, 1)
+    ]
+
+
+def _url(request: Request, asked: str | None) -> str:
+    """The one that the client dialled: behind NAT or a mapped port, only the client knows what reaches the server."""
+    for url in (asked or "", request.connection.url):
+        try:
+            parts = urlsplit(url)
+            if parts.scheme == "opc.tcp" and parts.hostname and parts.port != 0 and len(url) <= MAX_URL:
+                return f"opc.tcp://{parts.netloc.rpartition('@')[2]}{parts.path}"
+        except ValueError:
+            continue
+    return f"opc.tcp://{HostPort(*request.connection.local)}"
+
+
+def _application(request: Request, url: str) -> ua.ApplicationDescription:
+    return ua.ApplicationDescription(
+        ApplicationUri=request.connection.channel.identity.uri,
+        ProductUri=PRODUCT_URI,
+        ApplicationName=ua.LocalizedText(PRODUCT),
+        ApplicationType=ua.ApplicationType.Server,
+        DiscoveryUrls=[url],
+    )
+
+
+def _logins(request: Request, protection: Protection) -> list[ua.UserTokenPolicy]:
+    """A password is encrypted for the server's certificate even where the channel is not."""
+    policy = next(iter(POLICIES)) if protection.policy == NO_POLICY else protection.policy
+    name = f"username-{policy.partition('#')[2].lower()}"
+    logins = [ua.UserTokenPolicy(PolicyId=name, TokenType=ua.UserTokenType.UserName, SecurityPolicyUri=policy)]
+    if request.server.settings.anonymous is not Anonymous.NONE:
+        logins.insert(0, ua.UserTokenPolicy(PolicyId="anonymous", TokenType=ua.UserTokenType.Anonymous))
+    return logins

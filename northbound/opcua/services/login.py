@@ -1,0 +1,144 @@
+"""CreateSession, ActivateSession, CloseSession and Cancel (Part 4, 5.6)."""
+
+import asyncio
+import hmac
+import secrets
+from typing import Any, NoReturn
+
+from asyncua import ua
+from cryptography.hazmat.primitives.serialization import Encoding
+
+from bridge.events import Event, Happening
+from bridge.mapping.problems import printable
+from bridge.users import Role, User
+from northbound.opcua import encoding, limits
+from northbound.opcua.certificates.chain import subject, uris
+from northbound.opcua.certificates.own import Identity
+from northbound.opcua.channel import DECRYPTORS, NONCE, Mode
+from northbound.opcua.request import Request
+from northbound.opcua.services.discovery import endpoints
+from northbound.opcua.sessions import Session
+from northbound.opcua.settings import Anonymous
+from northbound.opcua.status import Fault, Status
+
+_ANONYMOUS_ROLES = {Anonymous.READ: Role.VIEWER, Anonymous.WRITE: Role.OPERATOR}
+_LENGTH = 4
+
+
+def create_session(request: Request, parameters: ua.CreateSessionParameters) -> bytes:
+    channel, client = request.connection.channel, parameters.ClientDescription
+    challenge = b""
+    if channel.chain:
+        certificate = channel.chain[0]
+        leaf = certificate.public_bytes(Encoding.DER)
+        if not (parameters.ClientCertificate or b"").startswith(leaf):
+            _refuse(request, Status.BadSecurityChecksFailed, "the session's certificate is not that of its channel")
+        if client.ApplicationUri not in uris(certificate):
+            uri = f"{client.ApplicationUri!r:.200}"
+            reason = f"the certificate of {subject(certificate)} does not name the client's application URI, {uri}"
+            _refuse(request, Status.BadCertificateUriInvalid, reason)
+        if len(parameters.ClientNonce or b"") < NONCE:
+            raise Fault(Status.BadNonceInvalid)
+        challenge = leaf + parameters.ClientNonce
+    timeout = limits.within(parameters.RequestedSessionTimeout / 1000 or 60.0, limits.SESSION_TIMEOUT)
+    name = printable((client.ApplicationName.Text or parameters.SessionName or "unnamed")[:100])
+    session = Session(request.connection, name, timeout, parameters.MaxResponseMessageSize)
+    request.server.sessions.add(session)
+    result = ua.CreateSessionResult(
+        SessionId=session.id,
+        AuthenticationToken=session.token,
+        RevisedSessionTimeout=timeout * 1000,
+        ServerNonce=session.nonce,
+        ServerCertificate=channel.identity.whole,
+        ServerEndpoints=endpoints(request, parameters.EndpointUrl),
+        ServerSignature=channel.sign(challenge),
+        MaxRequestMessageSize=limits.MAX_REQUEST,
+    )
+    return encoding.struct_(result)
+
+
+async def activate_session(request: Request, parameters: ua.ActivateSessionParameters) -> bytes:
+    """Nothing about the session changes until every check has passed."""
+    session, connection = request.session, request.connection
+    channel, nonce = connection.channel, session.nonce
+    moving = session.connection is not connection
+    if moving and not session.active:
+        raise Fault(Status.BadSecureChannelIdInvalid)
+    if (channel.protection, channel.chain[:1]) != (session.protection, session.chain[:1]):
+        _refuse(request, Status.BadSecurityChecksFailed, "the session was made with another certificate or policy")
+    signature, own = parameters.ClientSignature.Signature, channel.identity
+    if channel.chain and not any(channel.signed_by_client(ours + nonce, signature) for ours in {own.leaf, own.whole}):
+        _refuse(request, Status.BadApplicationSignatureInvalid, "the client's signature is wrong")
+    user = await _identify(request, parameters.UserIdentityToken)
+    if session.closed or connection.closed or session.nonce != nonce:
+        raise Fault(Status.BadSessionIdInvalid)
+    if moving and user != session.user:
+        _refuse(request, Status.BadIdentityTokenRejected, "the session belongs to another user")
+    request.server.sessions.activate(session, connection)
+    session.user = user
+    session.role = user.role if user else _ANONYMOUS_ROLES[request.server.settings.anonymous]
+    session.nonce = secrets.token_bytes(NONCE)
+    if session.publisher.subscriptions:
+        request.server.feeds.outdate()
+    if user is None:
+        request.bridge.events.publish(Event(Happening.LOGIN, "opcua", who=session.who, result=session.role))
+    return encoding.byte_string(session.nonce) + encoding.statuses([])
+
+
+def close_session(request: Request, parameters: ua.CloseSessionRequest) -> bytes:
+    if request.session.connection is not request.connection:
+        raise Fault(Status.BadSecureChannelIdInvalid)
+    request.server.sessions.close(request.session, keep_subscriptions=not parameters.DeleteSubscriptions)
+    return b""
+
+
+def cancel(request: Request, parameters: ua.CancelParameters) -> bytes:
+    """A write or an action that is queued cannot be called back."""
+    session, handle = request.session, parameters.RequestHandle
+    reads = sum(task.cancel() for task, other in session.history_reads.items() if other == handle)
+    return encoding.uint32(reads + session.publisher.cancel(handle))
+
+
+async def _identify(request: Request, token: Any) -> User | None:
+    """None for an anonymous client that is allowed."""
+    if isinstance(token, ua.AnonymousIdentityToken) or (isinstance(token, ua.ExtensionObject) and not token.Body):
+        if request.server.settings.anonymous is Anonymous.NONE:
+            reason = "anonymous clients are not allowed. Add a user with `fieldbridge user add`"
+            _refuse(request, Status.BadIdentityTokenRejected, reason, "anonymous")
+        return None
+    if not isinstance(token, ua.UserNameIdentityToken):
+        _refuse(request, Status.BadIdentityTokenInvalid, "users log in with a name and a password only")
+    name, secret = printable((token.UserName or "")[:128]), token.Password or b""
+    channel = request.connection.channel
+    if token.EncryptionAlgorithm:
+        arguments = channel.identity, token.EncryptionAlgorithm, secret, request.session.nonce
+        secret = await asyncio.to_thread(_decrypt, *arguments)
+        if secret is None:
+            _refuse(request, Status.BadIdentityTokenInvalid, "the password was not encrypted for this session", name)
+    elif channel.protection.mode != Mode.SignAndEncrypt:
+        _refuse(request, Status.BadIdentityTokenInvalid, "the password was not encrypted", name)
+    user = await request.bridge.logins.check("opcua", name, secret.decode(errors="replace"), request.connection.host)
+    if user is None:
+        request.server.counts["logins_refused"] += 1
+        raise Fault(Status.BadUserAccessDenied)
+    return user
+
+
+def _decrypt(identity: Identity, algorithm: str, secret: bytes, nonce: bytes) -> bytes | None:
+    """Part 4, 7.41.2.2: a length, the password, and the session's latest nonce, which stops a replay."""
+    if algorithm not in DECRYPTORS or len(secret) > limits.MAX_SECRET:
+        return None
+    size = (identity.key.key_size + 7) // 8
+    try:
+        blocks = [DECRYPTORS[algorithm](identity.key, secret[at : at + size]) for at in range(0, len(secret), size)]
+    except ValueError:
+        return None
+    plain = b"".join(blocks)
+    body = plain[_LENGTH : _LENGTH + int.from_bytes(plain[:_LENGTH], "little")]
+    return body[:-NONCE] if hmac.compare_digest(body[-NONCE:], nonce) else None
+
+
+def _refuse(request: Request, status: int, reason: str, name: str = "") -> NoReturn:
+    request.server.counts["logins_refused"] += 1
+    request.server.guard.refuse(f"opcua:{name}@{request.connection.host}", reason)
+    raise Fault(status)

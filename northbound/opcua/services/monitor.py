@@ -1,0 +1,201 @@
+"""The monitored item services (Part 4, 5.12)."""
+
+from collections.abc import Callable
+from typing import Any
+
+from asyncua import ua
+
+from northbound.opcua import encoding, limits
+from northbound.opcua.pacing import paced
+from northbound.opcua.ranges import IndexRange, parse_range
+from northbound.opcua.request import Request
+from northbound.opcua.services.read import check_encoding, trim_for
+from northbound.opcua.services.subscribe import for_each
+from northbound.opcua.space.nodes import Attribute
+from northbound.opcua.status import Fault, Status
+from northbound.opcua.subscriptions.event_filter import BadFilter, EventFilter
+from northbound.opcua.subscriptions.events import EventItem
+from northbound.opcua.subscriptions.feeds import Feed
+from northbound.opcua.subscriptions.items import DataItem, Item, Mode, Sieve, Trigger
+from northbound.opcua.subscriptions.subscription import Subscription
+
+Deadband = ua.DeadbandType
+_MODES, _TRIGGERS, _DEADBANDS = frozenset(Mode), frozenset(Trigger), frozenset(Deadband)
+
+
+class _Allowance:
+    """How far one subscription may grow, given what the others of its session and of the server hold."""
+
+    def __init__(self, request: Request, subscription: Subscription) -> None:
+        everyone = [other for other in request.server.subscriptions.values() if other is not subscription]
+        own = [other for other in everyone if other.session is request.session]
+
+        def left(size: Callable[[Subscription], int], of_session: int, of_server: int) -> int:
+            return min(of_session - sum(map(size, own)), of_server - sum(map(size, everyone)))
+
+        self.items = left(lambda other: len(other.items), limits.MAX_ITEMS_OF_SESSION, limits.MAX_ITEMS)
+        self.places = left(lambda other: other.places, limits.MAX_PLACES_OF_SESSION, limits.MAX_PLACES)
+        self.events = left(lambda other: other.event_items, limits.MAX_EVENT_ITEMS_OF_SESSION, limits.MAX_EVENT_ITEMS)
+
+
+async def create(request: Request, parameters: ua.CreateMonitoredItemsParameters) -> bytes:
+    trim = trim_for(parameters.TimestampsToReturn)
+    publisher = request.session.publisher
+    allowance = _Allowance(request, publisher.find(parameters.SubscriptionId))
+    if len(parameters.ItemsToCreate) * len(_failed(Fault(0), encoding.EMPTY)) + 8 > request.room:
+        raise Fault(Status.BadResponseTooLarge)  # before any exists whose number the client would never learn
+    results = []
+    async for wanted in paced(parameters.ItemsToCreate):
+        subscription = publisher.find(parameters.SubscriptionId)  # it may have ended during a pause
+        try:
+            item, index_range = _make(request, subscription, wanted, allowance)
+            revised = _configure(item, wanted.RequestedParameters, trim, index_range, allowance)
+        except Fault as fault:
+            results.append(_failed(fault, encoding.EMPTY))
+            continue
+        results.append(encoding.uint32(Status.Good) + encoding.uint32(subscription.add(item)) + revised)
+        item.set_mode(wanted.MonitoringMode)
+    return encoding.results(results)
+
+
+async def modify(request: Request, parameters: ua.ModifyMonitoredItemsParameters) -> bytes:
+    trim = trim_for(parameters.TimestampsToReturn)
+    subscription = request.session.publisher.find(parameters.SubscriptionId)
+    allowance = _Allowance(request, subscription)
+    results = []
+    async for wanted in paced(parameters.ItemsToModify):
+        try:
+            item = subscription.find(wanted.MonitoredItemId)
+            index_range = item.sieve.index_range if isinstance(item, DataItem) and item.sieve else ()
+            revised = _configure(item, wanted.RequestedParameters, trim, index_range, allowance)
+        except Fault as fault:
+            results.append(_failed(fault))
+            continue
+        if isinstance(item, DataItem) and item.mode != Mode.Disabled:
+            item.sample()  # a change that the old interval or filter held back
+        results.append(encoding.uint32(Status.Good) + revised)
+    return encoding.results(results)
+
+
+async def set_mode(request: Request, parameters: ua.SetMonitoringModeParameters) -> bytes:
+    subscription, mode = request.session.publisher.find(parameters.SubscriptionId), parameters.MonitoringMode
+    if mode not in _MODES:
+        raise Fault(Status.BadMonitoringModeInvalid)
+    return await for_each(parameters.MonitoredItemIds, lambda number: subscription.find(number).set_mode(mode))
+
+
+async def delete(request: Request, parameters: ua.DeleteMonitoredItemsParameters) -> bytes:
+    subscription = request.session.publisher.find(parameters.SubscriptionId)
+    return await for_each(parameters.MonitoredItemIds, subscription.remove)
+
+
+async def set_triggering(request: Request, parameters: ua.SetTriggeringParameters) -> bytes:
+    subscription = request.session.publisher.find(parameters.SubscriptionId)
+    if not parameters.LinksToAdd and not parameters.LinksToRemove:
+        raise Fault(Status.BadNothingToDo)
+    trigger = subscription.find(parameters.TriggeringItemId)
+    before = trigger.links or {}
+    trigger.links = links = {number: None for number in before if number in subscription.items}
+    subscription.links -= len(before) - len(links)
+
+    def unlink(number: int) -> None:
+        if number not in links:
+            raise Fault(Status.BadMonitoredItemIdInvalid)
+        del links[number]
+        subscription.links -= 1
+
+    def link(number: int) -> None:
+        subscription.find(number)
+        if subscription.links >= limits.MAX_LINKS:
+            raise Fault(Status.BadTooManyOperations)
+        subscription.links += number not in links
+        links[number] = None
+
+    removed = await for_each(parameters.LinksToRemove, unlink)
+    return await for_each(parameters.LinksToAdd, link) + removed
+
+
+def _make(
+    request: Request, subscription: Subscription, wanted: ua.MonitoredItemCreateRequest, allowance: _Allowance
+) -> tuple[Item, IndexRange]:
+    target, attribute = wanted.ItemToMonitor, wanted.ItemToMonitor.AttributeId
+    node = request.server.space.find(target.NodeId)
+    if node is None:
+        raise Fault(Status.BadNodeIdUnknown)
+    if not node.has(attribute):
+        raise Fault(Status.BadAttributeIdInvalid)
+    if wanted.MonitoringMode not in _MODES:
+        raise Fault(Status.BadMonitoringModeInvalid)
+    check_encoding(node, target)
+    for_events = attribute == Attribute.EventNotifier
+    if for_events and not node.notifier:
+        raise Fault(Status.BadNotReadable)
+    if len(subscription.items) >= allowance.items or (for_events and subscription.event_items >= allowance.events):
+        request.server.counts["monitored_items_refused"] += 1
+        raise Fault(Status.BadTooManyMonitoredItems)
+    if for_events:
+        return EventItem(subscription, node.key), ()
+    is_value = attribute == Attribute.Value
+    tag = node.tag if is_value else None
+    feed = Feed(tag.name if tag else node.key, attribute, node.live and is_value, tag)
+    return DataItem(subscription, feed), parse_range(target.IndexRange)
+
+
+def _configure(
+    item: Item,
+    wanted: ua.MonitoringParameters,
+    trim: Callable[[bytes], bytes] | None,
+    index_range: IndexRange,
+    allowance: _Allowance,
+) -> bytes:
+    """Returns the encoded interval, queue size and filter result. After a `Fault` the item is as it was."""
+    subscription = item.subscription
+    milliseconds, size, result = 0.0, wanted.QueueSize, encoding.NO_EXTENSION
+    if isinstance(item, DataItem):
+        item.sieve = _sieve(item.feed, wanted.Filter, index_range)
+        asked = subscription.interval * 1000 if wanted.SamplingInterval < 0 else wanted.SamplingInterval
+        span = limits.POLL_INTERVAL * 1000 * item.feed.live, limits.MAX_SAMPLING_INTERVAL * 1000
+        milliseconds = limits.within(asked, span)
+        item.interval, item.due, item.deferred, item.trim = milliseconds / 1000, 0.0, False, trim
+    elif isinstance(item, EventItem):
+        if not isinstance(wanted.Filter, ua.EventFilter):
+            raise Fault(Status.BadMonitoredItemFilterInvalid if _absent(wanted.Filter) else Status.BadFilterNotAllowed)
+        item.filter = EventFilter(wanted.Filter)
+        result = item.filter.result
+        size = size if size > 1 else limits.MAX_QUEUE  # 0 and 1 ask for the server's default and its least
+    free = allowance.places - subscription.places + item.size
+    item.handle = encoding.uint32(wanted.ClientHandle)
+    item.set_queue(max(1, min(size, limits.MAX_QUEUE, free)), wanted.DiscardOldest)
+    return encoding.double(milliseconds) + encoding.uint32(item.size) + result
+
+
+def _sieve(feed: Feed, wanted: Any, index_range: IndexRange) -> Sieve | None:
+    """None where the default will do: any change of value or status."""
+    if _absent(wanted):
+        return Sieve(index_range) if index_range else None
+    if feed.attribute != Attribute.Value or isinstance(wanted, ua.EventFilter):
+        raise Fault(Status.BadFilterNotAllowed)
+    if not isinstance(wanted, ua.DataChangeFilter):
+        raise Fault(Status.BadMonitoredItemFilterUnsupported)
+    if wanted.Trigger not in _TRIGGERS:
+        raise Fault(Status.BadMonitoredItemFilterInvalid)
+    sieve = Sieve(index_range, wanted.Trigger)
+    if wanted.DeadbandType == Deadband.None_:
+        return sieve if index_range or wanted.Trigger != Trigger.StatusValue else None
+    sieve.band, sieve.percent = wanted.DeadbandValue, wanted.DeadbandType == Deadband.Percent
+    if wanted.DeadbandType not in _DEADBANDS or not 0 <= wanted.DeadbandValue <= (100 if sieve.percent else 1e308):
+        raise Fault(Status.BadDeadbandFilterInvalid)
+    if feed.tag is None or not feed.tag.spec.type.is_number:
+        raise Fault(Status.BadFilterNotAllowed)
+    if sieve.percent and not feed.tag.spec.range:
+        raise Fault(Status.BadDeadbandFilterInvalid)
+    return sieve
+
+
+def _absent(wanted: Any) -> bool:
+    return wanted is None or (isinstance(wanted, ua.ExtensionObject) and wanted.TypeId.is_null())
+
+
+def _failed(fault: Fault, number: bytes = b"") -> bytes:
+    result = fault.result if isinstance(fault, BadFilter) else encoding.NO_EXTENSION
+    return encoding.uint32(fault.status) + number + encoding.double(0) + encoding.uint32(0) + result

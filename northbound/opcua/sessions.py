@@ -1,0 +1,142 @@
+"""Sessions: who a client is, and what it holds. One outlives its connection until its timeout."""
+
+import asyncio
+import secrets
+import time
+import uuid
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from asyncua import ua
+
+from bridge.users import Role, User
+from northbound.opcua import limits
+from northbound.opcua.channel import NONCE
+from northbound.opcua.continuation import ContinuationPoints, Listing
+from northbound.opcua.status import Fault, Status
+from northbound.opcua.subscriptions.publisher import Publisher
+
+if TYPE_CHECKING:
+    from northbound.opcua.connection import Connection
+    from northbound.opcua.server import OpcUaServer
+
+_OWN_NAMESPACE = 1
+
+
+class Session:
+    def __init__(self, connection: "Connection", name: str, timeout: float, max_response: int) -> None:
+        self.id = ua.NodeId(uuid.uuid4(), _OWN_NAMESPACE)
+        self.token = ua.NodeId(secrets.token_bytes(32), 0)
+        self.nonce = secrets.token_bytes(NONCE)
+        self.name = name
+        self.timeout = timeout
+        self.max_response = max_response
+        self.connection: Connection | None = connection
+        self.host: str = connection.host
+        self.protection = connection.channel.protection
+        self.chain = connection.channel.chain
+        self.active = False
+        self.closed = False
+        self.user: User | None = None
+        self.role = Role.VIEWER
+        self.since = time.time()
+        self.used_at = time.monotonic()
+        self.pending = 0
+        """Requests that are answered out of turn and have not been yet, Publish aside."""
+        self.history_reads: dict[asyncio.Task[bytes], int] = {}
+        """With the handles of their requests."""
+        self.browse_points: ContinuationPoints[Listing] = ContinuationPoints(connection.server.counts)
+        self.history_points: ContinuationPoints[Any] = ContinuationPoints(connection.server.counts)
+        self.publisher = Publisher(self)
+
+    @property
+    def user_name(self) -> str:
+        return self.user.name if self.user else "anonymous"
+
+    @property
+    def who(self) -> str:
+        return f"opcua:{self.user_name}@{self.host}"
+
+    def is_same_client(self, other: "Session") -> bool:
+        """The same user in the same application. Without a user and a certificate, nothing shows that."""
+        return bool(self.user or self.chain) and (self.user, self.chain[:1]) == (other.user, other.chain[:1])
+
+    def touch(self) -> None:
+        self.used_at = time.monotonic()
+
+    def attach(self, connection: "Connection") -> None:
+        if connection is not self.connection:
+            self.detach()
+        self.connection, self.host, self.active = connection, connection.host, True
+        connection.sessions.add(self)
+        self.touch()
+
+    def detach(self, status: int = Status.BadSecureChannelClosed) -> None:
+        self.publisher.refuse_all(status)
+        if self.connection:
+            self.connection.sessions.discard(self)
+        self.connection = None
+
+
+class Sessions:
+    def __init__(self, server: "OpcUaServer") -> None:
+        self._server = server
+        self._by_token: dict[ua.NodeId, Session] = {}
+
+    def __iter__(self) -> Iterator[Session]:
+        return iter(list(self._by_token.values()))
+
+    def __len__(self) -> int:
+        return len(self._by_token)
+
+    def find(self, token: ua.NodeId) -> Session:
+        session = self._by_token.get(token)
+        if session is None:
+            raise Fault(Status.BadSessionIdInvalid)
+        return session
+
+    def add(self, session: Session) -> None:
+        """It takes a place only when it is activated, so one that never logs in displaces nobody who has."""
+        waiting = [other for other in self if not other.active]
+        if len(waiting) >= limits.SPARE_CONNECTIONS:
+            self.close(waiting[0])
+        self._make_room(evict=False)
+        self._by_token[session.token] = session
+
+    def activate(self, session: Session, connection: "Connection") -> None:
+        if not session.active:
+            self._make_room(evict=True)
+            self._server.counts["sessions"] += 1
+        session.attach(connection)
+
+    def close(self, session: Session, *, keep_subscriptions: bool = False) -> None:
+        """Subscriptions that are kept can be transferred until their lifetime ends."""
+        self._by_token.pop(session.token, None)
+        session.closed = True
+        session.detach(Status.BadSessionClosed)
+        session.browse_points.clear()
+        session.history_points.clear()
+        for task in session.history_reads:
+            task.cancel()
+        if not keep_subscriptions:
+            for subscription in list(session.publisher.subscriptions.values()):
+                subscription.delete()
+
+    def expire(self, now: float) -> None:
+        for session in self:
+            timeout = session.timeout if session.active else min(session.timeout, limits.LOGIN_TIME)
+            if now > session.used_at + timeout and not session.pending:
+                self._server.counts["sessions_timed_out"] += 1
+                self.close(session, keep_subscriptions=True)
+
+    def _make_room(self, *, evict: bool) -> None:
+        """A session that has lost its connection gives way to a client that is there."""
+        active = [session for session in self if session.active]
+        if len(active) < self._server.settings.max_sessions:
+            return
+        lost = [session for session in active if session.connection is None]
+        if not lost:
+            self._server.counts["sessions_refused"] += 1
+            raise Fault(Status.BadTooManySessions)
+        if evict:
+            self.close(min(lost, key=lambda session: session.used_at), keep_subscriptions=True)

@@ -1,0 +1,54 @@
+"""The `opcua` section of a mapping."""
+
+import ipaddress
+import re
+from typing import Annotated
+
+from pydantic import AfterValidator, Field
+
+from bridge.settings import Endpoint, HostPort, Integer, Keyword, OneOrMany, Settings
+
+
+class Security(Keyword):
+    NONE = "none"
+    SIGNED = "signed"
+    ENCRYPTED = "encrypted"
+
+
+class Anonymous(Keyword):
+    NONE = "none"
+    READ = "read"
+    WRITE = "write"
+
+
+def parse_host(text: str) -> str:
+    """A host as a certificate names it."""
+    text = text.strip().lower()
+    try:
+        return str(ipaddress.ip_address(text.strip("[]").partition("%")[0]))
+    except ValueError:
+        if len(text) <= 253 and re.fullmatch(r"[a-z0-9_-]{1,63}(\.[a-z0-9_-]{1,63})*", text):
+            return text
+    raise ValueError(f"{text!r:.60} is not a host name or an IP address. Give it without opc.tcp:// and the port.")
+
+
+class OpcUaSettings(Settings):
+    listen: Endpoint = HostPort("127.0.0.1", 4840)
+    """The address and port to listen on."""
+    security: Security = Security.ENCRYPTED
+    """The least that a client may use."""
+    anonymous: Anonymous = Anonymous.NONE
+    """What a client may do without a user. `write` gives an operator's rights."""
+    hosts: Annotated[tuple[Annotated[str, AfterValidator(parse_host)], ...], OneOrMany, Field(max_length=50)] = ()
+    """Further names and addresses by which clients reach the bridge, for its certificate."""
+    max_sessions: Annotated[Integer, Field(ge=1, le=1000)] = 100
+    """How many sessions may exist at once."""
+
+    @property
+    def named_hosts(self) -> list[str]:
+        """Those that the certificate must name."""
+        try:
+            own = [parse_host(self.listen.host)]
+        except ValueError:
+            own = []
+        return [host for host in dict.fromkeys([*self.hosts, *own]) if host not in ("0.0.0.0", "::")]

@@ -1,0 +1,73 @@
+"""The whole address space: the standard nodes, the Server object and the tags, joined."""
+
+import dataclasses
+import time
+from typing import TYPE_CHECKING
+
+from asyncua import ua
+
+from bridge.users import Role
+from northbound.opcua import encoding, history
+from northbound.opcua.encoding import Key
+from northbound.opcua.space import server_object, standard
+from northbound.opcua.space.nodes import Attribute, Node, References
+from northbound.opcua.space.tree import TagTree
+from northbound.opcua.status import Fault, Status
+
+if TYPE_CHECKING:
+    from northbound.opcua.server import OpcUaServer
+
+Id = ua.ObjectIds
+_VALUE = int(Attribute.Value)
+_RULES = (Id.ModellingRule_Mandatory, Id.ModellingRule_Optional)
+
+
+class AddressSpace:
+    def __init__(self, server: "OpcUaServer") -> None:
+        self._server = server
+        self._store = server.bridge.store
+        self.tree = TagTree(server.bridge)
+        standard.rows()  # now, while this runs in a thread
+
+    def find(self, node_id: ua.NodeId) -> Node | None:
+        return self.node(encoding.key_of(node_id))
+
+    def node(self, key: Key | None) -> Node | None:
+        if isinstance(key, str):
+            return self.tree.node(key)
+        node = None if key is None else standard.node(key)
+        if node is None:
+            return None
+        if key in server_object.VALUES:
+            get, kind = server_object.VALUES[key], standard.variant_type(node.data_type)
+            return dataclasses.replace(
+                node, value=lambda: ua.Variant(get(self._server) if callable(get) else get, kind), live=callable(get)
+            )
+        if key in server_object.METHODS:
+            return dataclasses.replace(node, executable=True)
+        return dataclasses.replace(node, notifier=True) if key == Id.Server else node
+
+    def references(self, node: Node, named: str | None = None) -> list[References]:
+        key = node.key
+        if isinstance(key, str):
+            return self.tree.references(node, named)
+        added = []
+        if key in (Id.ObjectsFolder, Id.Server):
+            added = [References(Id.HasNotifier if key == Id.Server else Id.Organizes, True, self.tree.devices())]
+        elif key in server_object.AGGREGATE_FOLDERS:
+            added = [References(Id.Organizes, True, list(history.AGGREGATES))]
+        elif key in history.AGGREGATES:
+            added = [References(Id.Organizes, False, server_object.AGGREGATE_FOLDERS)]
+        elif key == Id.Server_ServerCapabilities_ModellingRules:
+            added = [References(Id.Organizes, True, _RULES)]
+        return [*standard.references(key), *added]
+
+    def read(self, key: Key | None, attribute: int, role: Role) -> bytes:
+        """An encoded DataValue, or `Fault`. Its server time is now: a Good value is one that is still confirmed."""
+        self._store.vouch()
+        if attribute == _VALUE and isinstance(key, str) and (tag := self._store.tags.get(key)):
+            return encoding.tag_value(tag, time.time())
+        node = self.node(key)
+        if node is None:
+            raise Fault(Status.BadNodeIdUnknown)
+        return node.read(attribute, role, node.tag is not None and history.historizes(self._server.bridge, node.tag))

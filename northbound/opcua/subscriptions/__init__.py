@@ -1,0 +1,1 @@
+"""What carries a change from the tag store to a Publish response."""

@@ -1,0 +1,180 @@
+"""An EventFilter (Part 4, 7.22.3): which events a client wants, and which of their fields."""
+
+import fnmatch
+import operator
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from asyncua import ua
+
+from northbound.opcua import encoding, limits
+from northbound.opcua.ranges import parse_range, part_of
+from northbound.opcua.space import standard
+from northbound.opcua.space.nodes import Attribute
+from northbound.opcua.status import Fault, Status
+
+Id = ua.ObjectIds
+Op = ua.FilterOperator
+Fields = dict[str, ua.Variant]
+"""An event."""
+Operand = Callable[[Fields, dict[int, Any]], Any]
+"""From an event and the results of the later elements. None is the standard's NULL."""
+
+_NULL = ua.Variant()
+_MAX_PATTERN = 256
+
+
+class BadFilter(Fault):
+    def __init__(self, status: int, result: bytes) -> None:
+        super().__init__(status)
+        self.result = result
+
+
+def _like(text: str, pattern: str) -> bool:
+    """By way of fnmatch, whose expressions never backtrack without end."""
+
+    def translate(match: re.Match[str]) -> str:
+        if match[0].startswith("[^"):
+            return "[!" + match[0][2:]
+        if len(match[0]) > 2:
+            return match[0]
+        return {"%": "*", "_": "?"}.get(match[0]) or (f"[{match[0][-1]}]" if match[0][-1] in "*?[" else match[0][-1])
+
+    return fnmatch.fnmatchcase(text, re.sub(r"\[[^]]+]|\\?.", translate, pattern[:_MAX_PATTERN], flags=re.DOTALL))
+
+
+def _strict(function: Callable[..., Any]) -> Callable[..., Any]:
+    """NULL for a NULL operand, and false for operands that cannot be compared."""
+
+    def apply(*values: Any) -> Any:
+        try:
+            return None if any(value is None for value in values) else function(*values)
+        except (TypeError, AttributeError):
+            return False
+
+    return apply
+
+
+def _and(left: Any, right: Any) -> bool | None:
+    return False if left is False or right is False else True if left is True and right is True else None
+
+
+def _or(left: Any, right: Any) -> bool | None:
+    return True if left is True or right is True else False if left is False and right is False else None
+
+
+class _Operator(NamedTuple):
+    count: int | None
+    """None for two or more."""
+    apply: Callable[..., Any]
+
+
+_OPERATORS = {
+    Op.Equals: _Operator(2, _strict(operator.eq)),
+    Op.IsNull: _Operator(1, lambda value: value is None),
+    Op.GreaterThan: _Operator(2, _strict(operator.gt)),
+    Op.LessThan: _Operator(2, _strict(operator.lt)),
+    Op.GreaterThanOrEqual: _Operator(2, _strict(operator.ge)),
+    Op.LessThanOrEqual: _Operator(2, _strict(operator.le)),
+    Op.Like: _Operator(2, _strict(_like)),
+    Op.Not: _Operator(1, lambda value: not value if isinstance(value, bool) else None),
+    Op.Between: _Operator(3, _strict(lambda value, low, high: low <= value <= high)),
+    Op.InList: _Operator(None, lambda value, *choices: None if value is None else value in choices),
+    Op.And: _Operator(2, _and),
+    Op.Or: _Operator(2, _or),
+    Op.OfType: _Operator(1, _strict(lambda kind, actual: encoding.key_of(kind) in standard.lineage(actual.Identifier))),
+    Op.BitwiseAnd: _Operator(2, _strict(operator.and_)),
+    Op.BitwiseOr: _Operator(2, _strict(operator.or_)),
+}
+
+
+class EventFilter:
+    def __init__(self, wanted: ua.EventFilter) -> None:
+        """Raises `Fault`. A select clause that is wrong only gives null, so long as one is right."""
+        selects, elements = wanted.SelectClauses or [], wanted.WhereClause.Elements or []
+        operands = sum(len(element.FilterOperands or ()) or 1 for element in elements)
+        if len(selects) > limits.MAX_SELECT_CLAUSES or operands > limits.MAX_WHERE_OPERANDS:
+            raise Fault(Status.BadEventFilterInvalid)
+        self._selects: list[Callable[[Fields], ua.Variant]] = []
+        self._elements: list[tuple[Callable[..., Any], list[Operand]]] = []
+        select_results, element_results = [], []
+        for clause in selects:
+            try:
+                self._selects.append(_field(clause))
+                select_results.append(Status.Good)
+            except Fault as fault:
+                self._selects.append(lambda _: _NULL)
+                select_results.append(fault.status)
+        for place, element in enumerate(elements):
+            try:
+                self._elements.append(_element(element, range(place + 1, len(elements))))
+                element_results.append(Status.Good)
+            except Fault as fault:
+                element_results.append(fault.status)
+        self.result = encoding.NO_EXTENSION
+        if any(select_results) or any(element_results):
+            where = encoding.results([encoding.uint32(status) + encoding.statuses([]) for status in element_results])
+            kind = Id.EventFilterResult_Encoding_DefaultBinary
+            self.result = encoding.extension(kind, encoding.statuses(select_results) + where)
+        if all(select_results) or any(element_results):
+            raise BadFilter(Status.BadEventFilterInvalid, self.result)
+
+    def passes(self, event: Fields) -> bool:
+        """An element refers only to later ones, so each is worked out once, from the last."""
+        results: dict[int, Any] = {}
+        for place, (apply, operands) in reversed(list(enumerate(self._elements))):
+            results[place] = apply(*(operand(event, results) for operand in operands))
+        return results.get(0, True) is True
+
+    def select(self, event: Fields) -> bytes:
+        return encoding.array([encoding.any_variant(get(event)) for get in self._selects])
+
+
+def _field(clause: ua.SimpleAttributeOperand) -> Callable[[Fields], ua.Variant]:
+    """A field that an event does not have is null: clients ask every server for the fields of alarms."""
+    kind = encoding.key_of(clause.TypeDefinitionId)
+    kind = Id.BaseEventType if kind == 0 else kind
+    if not isinstance(kind, int) or standard.node(kind) is None or Id.BaseEventType not in standard.lineage(kind):
+        raise Fault(Status.BadTypeDefinitionInvalid)
+    if clause.AttributeId not in list(Attribute):
+        raise Fault(Status.BadAttributeIdInvalid)
+    path, index_range = clause.BrowsePath or [], parse_range(clause.IndexRange)
+    if not all(step.Name for step in path):
+        raise Fault(Status.BadBrowseNameInvalid)
+    simple = len(path) == 1 and path[0].NamespaceIndex == 0 and clause.AttributeId == Attribute.Value
+    name = path[0].Name if simple else ""
+
+    def get(event: Fields) -> ua.Variant:
+        if name not in event or kind not in standard.lineage(event["EventType"].Value.Identifier):
+            return _NULL
+        return (part_of(event[name], index_range) or _NULL) if index_range else event[name]
+
+    return get
+
+
+def _element(element: ua.ContentFilterElement, later: range) -> tuple[Callable[..., Any], list[Operand]]:
+    if element.FilterOperator not in _OPERATORS:
+        raise Fault(Status.BadFilterOperatorUnsupported)
+    count, apply = _OPERATORS[element.FilterOperator]
+    operands = [_operand(operand, later) for operand in element.FilterOperands or ()]
+    if len(operands) != count if count else len(operands) < 2:
+        raise Fault(Status.BadFilterOperandCountMismatch)
+    if element.FilterOperator == Op.OfType:
+        operands.append(lambda event, _: event["EventType"].Value)
+    return apply, operands
+
+
+def _operand(operand: Any, later: range) -> Operand:
+    if isinstance(operand, ua.LiteralOperand):
+        return lambda _event, _results: _comparable(operand.Value)
+    if isinstance(operand, ua.ElementOperand) and operand.Index in later:
+        return lambda _event, results: results[operand.Index]
+    if isinstance(operand, ua.SimpleAttributeOperand):
+        get = _field(operand)
+        return lambda event, _results: _comparable(get(event))
+    raise Fault(Status.BadFilterOperandInvalid)
+
+
+def _comparable(value: ua.Variant) -> Any:
+    return value.Value.Text if isinstance(value.Value, ua.LocalizedText) else value.Value

@@ -1,0 +1,111 @@
+"""The core's events as OPC UA events. Each reaches the watchers of its device, and those of the Server object."""
+
+import secrets
+import time
+from datetime import UTC, datetime
+from enum import IntEnum
+from typing import TYPE_CHECKING
+
+from asyncua import ua
+
+from bridge.events import Event, Happening
+from northbound.opcua import encoding
+from northbound.opcua.encoding import Key, Mark
+from northbound.opcua.space.nodes import Attribute, Type
+from northbound.opcua.subscriptions.event_filter import EventFilter, Fields
+from northbound.opcua.subscriptions.items import Item
+
+if TYPE_CHECKING:
+    from northbound.opcua.subscriptions.subscription import Subscription
+
+Id = ua.ObjectIds
+_TYPES = {
+    Happening.ONLINE: Id.SystemEventType,
+    Happening.OFFLINE: Id.DeviceFailureEventType,
+    Happening.WRITE: Id.AuditWriteUpdateEventType,
+    Happening.ACTION: Id.AuditUpdateMethodEventType,
+}
+
+
+class Severity(IntEnum):
+    NORMAL = 100
+    FAILED = 500
+    OFFLINE = 800
+
+
+class EventItem(Item):
+    __slots__ = ("filter", "source")
+
+    filter: EventFilter
+
+    def __init__(self, subscription: "Subscription", source: Key) -> None:
+        super().__init__(subscription)
+        self.source = source
+
+    def start(self) -> None:
+        self.subscription.server.notifier.items[self] = None
+
+    def stop(self) -> None:
+        del self.subscription.server.notifier.items[self]
+
+    def overflow(self, data: bytes) -> None:
+        self.subscription.dropped += 1
+        self.marks = Mark.OVERFLOW
+        if self.discard_oldest:
+            del self.queue[0]
+            self.queue.append(data)
+
+    def apply_marks(self) -> None:
+        """Part 4, 5.12.1.5: one more event, which no filter stops, stands where the lost ones were."""
+        self.queue.insert(0 if self.discard_oldest else len(self.queue), self.stand_in())
+        self.marks = 0
+
+    def stand_in(self) -> bytes:
+        kind, name = Id.EventQueueOverflowEventType, "Internal/EventQueueOverflow"
+        return self.filter.select(_base(kind, Id.Server, name, "Events were lost.", Severity.FAILED, time.time()))
+
+
+class Notifier:
+    def __init__(self) -> None:
+        self.items: dict[EventItem, None] = {}
+
+    def announce(self, event: Event) -> None:
+        if not self.items or event.kind not in _TYPES:
+            return
+        fields, device = _fields(event), event.subject.partition(".")[0]
+        for item in self.items:
+            if item.source in (Id.Server, device) and item.filter.passes(fields):
+                item.put(item.filter.select(fields))
+
+
+def _base(kind: int, source: Key, name: str, message: str, severity: Severity, at: float) -> Fields:
+    return {
+        "EventId": ua.Variant(secrets.token_bytes(16), Type.ByteString),
+        "EventType": ua.Variant(ua.NodeId(kind), Type.NodeId),
+        "SourceNode": ua.Variant(encoding.as_node_id(source), Type.NodeId),
+        "SourceName": ua.Variant(name, Type.String),
+        "Time": ua.Variant(datetime.fromtimestamp(at, UTC), Type.DateTime),
+        "ReceiveTime": ua.Variant(datetime.now(UTC), Type.DateTime),
+        "Message": ua.Variant(ua.LocalizedText(_sendable(message)), Type.LocalizedText),
+        "Severity": ua.Variant(int(severity), Type.UInt16),
+    }
+
+
+def _fields(event: Event) -> Fields:
+    failure = Severity.OFFLINE if event.kind is Happening.OFFLINE else Severity.FAILED
+    severity = Severity.NORMAL if event.ok else failure
+    fields = _base(_TYPES[event.kind], event.subject, event.subject, str(event), severity, event.time)
+    if event.kind in (Happening.WRITE, Happening.ACTION):
+        fields["ActionTimeStamp"] = fields["Time"]
+        fields["Status"] = ua.Variant(event.ok, Type.Boolean)
+        fields["ClientUserId"] = ua.Variant(_sendable(event.who), Type.String)
+    if event.kind is Happening.WRITE:
+        fields["AttributeId"] = ua.Variant(int(Attribute.Value), Type.UInt32)
+        fields["NewValue"] = ua.Variant(_sendable(event.value), Type.String)
+    if event.kind is Happening.ACTION:
+        fields["MethodId"] = fields["SourceNode"]
+    return fields
+
+
+def _sendable(text: str) -> str:
+    return text.encode(errors="replace").decode()

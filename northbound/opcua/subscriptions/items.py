@@ -1,0 +1,186 @@
+"""Monitored items (Part 4, 5.12.1): sampling, the filter, and the queue."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from asyncua import ua
+
+from bridge.tags import Tag
+from northbound.opcua import encoding
+from northbound.opcua.encoding import Mark
+from northbound.opcua.ranges import IndexRange, cut
+from northbound.opcua.status import Status
+
+if TYPE_CHECKING:
+    from northbound.opcua.subscriptions.feeds import Feed
+    from northbound.opcua.subscriptions.subscription import Subscription
+
+Mode = ua.MonitoringMode
+Trigger = ua.DataChangeTrigger
+_OVERFLOW = int(Mark.OVERFLOW)
+
+
+class Item:
+    """A queue of encoded notifications, each without the client's handle."""
+
+    __slots__ = ("discard_oldest", "handle", "links", "marks", "mode", "queue", "reporting", "size", "subscription")
+
+    def __init__(self, subscription: "Subscription") -> None:
+        self.subscription = subscription
+        self.handle = b""
+        self.mode: int = Mode.Disabled
+        self.reporting = False
+        self.size = 0
+        self.discard_oldest = True
+        self.queue: list[bytes] = []
+        self.marks = 0
+        """Info bits for the first notification in the queue."""
+        self.links: dict[int, None] | None = None
+        """The numbers of the items that this one triggers."""
+
+    def set_mode(self, mode: int) -> None:
+        before, self.mode, self.reporting = self.mode, mode, mode == Mode.Reporting
+        if mode == Mode.Disabled:
+            self.queue.clear()
+            self.marks = 0
+        if self.reporting and self.queue:
+            self.subscription.ready[self] = None
+        elif mode != before:
+            self.subscription.ready.pop(self, None)
+        if (mode == Mode.Disabled) != (before == Mode.Disabled):
+            self.stop() if mode == Mode.Disabled else self.start()
+
+    def set_queue(self, size: int, discard_oldest: bool) -> None:
+        self.subscription.places += size - self.size
+        self.size, self.discard_oldest = size, discard_oldest
+        self.queue, excess = self.queue[:size], self.queue[size:]
+        for data in excess:
+            self.overflow(data)
+
+    def put(self, data: bytes) -> None:
+        queue = self.queue
+        if not queue:
+            queue.append(data)
+            if self.reporting:
+                self.subscription.ready[self] = None
+        elif len(queue) < self.size:
+            queue.append(data)
+        else:
+            self.overflow(data)
+        if self.links:
+            self.subscription.trigger(self.links)
+
+    def start(self) -> None:
+        raise NotImplementedError
+
+    def stop(self) -> None:
+        raise NotImplementedError
+
+    def overflow(self, data: bytes) -> None:
+        """Take a notification into a full queue."""
+        raise NotImplementedError
+
+    def apply_marks(self) -> None:
+        """Called before the queue is sent, if there are any."""
+        raise NotImplementedError
+
+    def stand_in(self) -> bytes:
+        """For a notification that is larger than any message that the client takes."""
+        raise NotImplementedError
+
+
+class Sieve:
+    """A DataChangeFilter and an index range."""
+
+    __slots__ = ("band", "index_range", "percent", "trigger")
+
+    def __init__(self, index_range: IndexRange, trigger: int = Trigger.StatusValue) -> None:
+        self.index_range = index_range
+        self.trigger = trigger
+        self.band: float | None = None
+        self.percent = False
+
+    def is_news(self, data: bytes, reported: bytes, tag: Tag | None) -> bool:
+        """Compares with the value last reported, not the last sample: a slow ramp must get through a deadband."""
+        value, status, times = encoding.split(data)
+        old_value, old_status, old_times = encoding.split(reported)
+        if status != old_status or self.trigger == Trigger.Status:
+            return status != old_status
+        if value == old_value:  # Part 4, 7.22.2: with a deadband, a new source time alone is no change
+            return self.trigger == Trigger.StatusValueTimestamp and self.band is None and times[:-8] != old_times[:-8]
+        if self.band is None:
+            return True
+        band = self.band
+        if self.percent:  # the range is looked up each time, as a reload may change it
+            span = tag.spec.range if tag else None
+            band *= abs(span[1] - span[0]) / 100 if span else 0.0
+        return not abs(encoding.number(value) - encoding.number(old_value)) <= band
+
+
+class DataItem(Item):
+    """Sampling is by exception: a change is taken at once, unless the last was taken less than an interval ago."""
+
+    __slots__ = ("deferred", "due", "feed", "interval", "reported", "sieve", "state", "trim")
+
+    def __init__(self, subscription: "Subscription", feed: "Feed") -> None:
+        super().__init__(subscription)
+        self.feed = feed
+        self.interval = 0.0
+        self.due = 0.0
+        self.deferred = False
+        self.reported = b""
+        """The DataValue that was last queued."""
+        self.state = b""
+        """The feed's state at that time."""
+        self.sieve: Sieve | None = None
+        self.trim: Callable[[bytes], bytes] | None = None
+
+    def start(self) -> None:
+        self.feed = self.subscription.server.feeds.attach(self)
+        self.sample(forced=True)
+
+    def stop(self) -> None:
+        self.subscription.server.feeds.detach(self)
+
+    def offer(self, now: float) -> None:
+        """The feed has changed."""
+        if self.interval:
+            if now < self.due or self.deferred:
+                if not self.deferred:
+                    self.subscription.server.feeds.defer(self)
+                return
+            self.due = now + self.interval
+        self.sample()
+
+    def sample(self, forced: bool = False) -> None:
+        feed, sieve = self.feed, self.sieve
+        data = feed.data
+        if sieve:
+            data = cut(data, sieve.index_range) if sieve.index_range else data
+            if not (forced or sieve.is_news(data, self.reported, feed.tag)):
+                return
+        elif feed.state == self.state and not forced:
+            return
+        self.reported, self.state = data, feed.state
+        self.put(self.trim(data) if self.trim else data)
+
+    def overflow(self, data: bytes) -> None:
+        """A queue of one holds the latest value, and by Part 4 does not overflow."""
+        queue = self.queue
+        if self.size == 1:
+            queue[0] = data
+            return
+        self.subscription.dropped += 1
+        if self.discard_oldest:
+            del queue[0]
+            queue.append(data)
+            self.marks |= _OVERFLOW
+        else:
+            queue[-1] = encoding.marked(data, _OVERFLOW)
+
+    def apply_marks(self) -> None:
+        self.queue[0] = encoding.marked(self.queue[0], self.marks)
+        self.marks = 0
+
+    def stand_in(self) -> bytes:
+        return encoding.data_value(b"", Status.BadEncodingLimitsExceeded)

@@ -1,0 +1,45 @@
+"""asyncua's client, the server, a worker and a simulated PiC together."""
+
+from asyncua import ua
+
+from bridge.simulation.simulator import Fault
+from tests.northbound.opcua.client import add_user, connect, node, section, shows, watch, write
+
+CUTTER = {
+    "driver": "comm900",
+    "port": "/dev/ttyUSB0",
+    "scan": "50ms",
+    "timeout": "1500ms",
+    "retries": 0,
+    "arrays": {"WORD": 4, "DINT": 10},
+    "tags": {
+        "feed_length": {"address": "DINT5", "access": "rw", "scale": {"raw": [0, 10000], "to": [0, 100]}, "unit": "mm"}
+    },
+}
+
+
+async def test_values_and_writes_follow_the_device_through_an_outage(make_plant):
+    plant = await make_plant({"opcua": section(), "devices": {"cutter": CUTTER}})
+    pic = plant.simulators["cutter"]
+    await plant.embed()
+    async with connect(plant, add_user(plant, "operator")) as client:
+        assert await client.get_namespace_index("urn:fieldbridge:tags") == 2
+        length = await client.nodes.objects.get_child(["2:cutter", "2:feed_length"])
+        assert length == node(client, "cutter.feed_length")
+        assert await (await length.get_child("0:EURange")).read_value() == ua.Range(0, 100)
+        assert node(client, "cutter.WORD3.7") in await node(client, "cutter.WORD3").get_children()
+
+        watcher = await watch(client, "cutter.feed_length")
+        pic.set("DINT5", 2500)
+        await watcher.sees(25.0)
+        await length.write_value(50.0)
+        assert pic.get("DINT5") == 5000
+        assert await write(client, "cutter.feed_length", 100.5) == "BadOutOfRange"
+
+        await pic.switch(Fault.SILENT, True)
+        await watcher.sees(None, "BadNoCommunication")
+        assert await write(client, "cutter.feed_length", 60.0) in ("BadNoCommunication", "BadTimeout")
+        await pic.switch(Fault.SILENT, False)
+        await watcher.sees(50.0)
+        await shows(client, "cutter._status.online", True)
+        assert [taken.value for taken in pic.taken] == [5000]
