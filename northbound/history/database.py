@@ -63,6 +63,10 @@ class Database:
         self._min_free = min_free
         self._connection: sqlite3.Connection | None = None
 
+    @property
+    def is_open(self) -> bool:
+        return self._connection is not None
+
     @contextlib.contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
         """Raises `Unusable`. After damage, the next one finds an empty file."""
