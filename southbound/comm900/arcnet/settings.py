@@ -1,0 +1,71 @@
+"""The keys of an ARCNET network of PiCs in a mapping."""
+
+import re
+from typing import Annotated
+
+from pydantic import AfterValidator, Field, ValidationInfo, field_validator
+
+from bridge.settings import DeviceSettings, HostPort, Integer, Keyword, parse_endpoint
+from southbound.comm900.arcnet.codec import RESERVED_NODE
+from southbound.comm900.settings import MemorySettings
+
+UDP = "udp://"
+
+
+def _node(number: int) -> int:
+    if not 1 <= number <= 255 or number == RESERVED_NODE:
+        raise ValueError(f"a COMM900 node number is 1 to 255, and never {RESERVED_NODE}.")
+    return number
+
+
+def _interface(text: str) -> str:
+    text = text.strip()
+    if text.lower().startswith(UDP):
+        return f"{UDP}{parse_endpoint(text[len(UDP) :])}"
+    if not re.fullmatch(r"[\w.-]{1,15}", text, re.ASCII):
+        raise ValueError("must name an ARCNET interface, such as arc0, or be udp://HOST:PORT.")
+    return text
+
+
+Node = Annotated[Integer, AfterValidator(_node)]
+
+
+class Protocol(Keyword):
+    AUTO = "auto"
+    """As `old` until the PiC has been heard to acknowledge."""
+    ACKNOWLEDGED = "acknowledged"
+    """From PiCPro 7.0, where the PiC has a network ID other than 0."""
+    OLD = "old"
+    """No message numbers, acknowledgments or resends."""
+
+
+class NodeSettings(MemorySettings):
+    protocol: Protocol = Protocol.AUTO
+    """auto, acknowledged (the PiC has a PiCPro network ID) or old (it has none)."""
+
+
+class NetworkSettings(DeviceSettings):
+    interface: Annotated[str, AfterValidator(_interface)]
+    """A Linux ARCNET interface in raw mode, such as arc0; or udp://HOST:PORT for the same packets as datagrams."""
+    node: Node | None = None
+    """The node number of the bridge's card, which is checked against the card. Default: the card's."""
+
+    @property
+    def udp(self) -> HostPort | None:
+        return parse_endpoint(self.interface[len(UDP) :]) if self.interface.startswith(UDP) else None
+
+
+class ArcnetSettings(NetworkSettings):
+    nodes: Annotated[dict[Node, NodeSettings], Field(min_length=1)]
+    """The PiCs by node number, each with what its DATA structure declares: {6: {arrays: {DINT: 100}}}."""
+
+    @field_validator("nodes")
+    @classmethod
+    def _not_ours(cls, nodes: dict[int, NodeSettings], info: ValidationInfo) -> dict[int, NodeSettings]:
+        if info.data.get("node") in nodes:
+            raise ValueError(f"{info.data['node']} is the bridge's own node number.")
+        return nodes
+
+
+def station_name(node: int) -> str:
+    return f"node{node}"

@@ -1,0 +1,130 @@
+"""PiCs that run C_NETXCV, on a network whose packets travel as loopback datagrams."""
+
+import asyncio
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from bridge.simulation.simulator import Fault, SimulatorOptions
+from bridge.values import Value
+from southbound.comm900.arcnet import codec
+from southbound.comm900.arcnet.codec import ACK_TIME, LINUX_HEADER, MessageType, Packet, next_number
+from southbound.comm900.arcnet.settings import UDP, ArcnetSettings, Node, Protocol, station_name
+from southbound.comm900.codec import Command, FrameError
+from southbound.comm900.memory import PicMemory
+from southbound.transports.datagram import UdpSimulator
+
+RESENDS = 3
+"""How often a PiC repeats a response that is not acknowledged (inferred: the manual gives no limit)."""
+_PADDED = range(254, 257)
+
+Share = Annotated[float, Field(ge=0, le=1)]
+
+
+class ArcnetOptions(SimulatorOptions):
+    old: tuple[Node, ...] = ()
+    """Nodes that have the old protocol, beside those for which the mapping says so."""
+    loss: Share = 0.0
+    """The share of packets that are lost, in each direction."""
+    duplicates: Share = 0.0
+    """The share of packets that arrive twice, in each direction."""
+
+
+@dataclass
+class Pic:
+    memory: PicMemory
+    old: bool
+    scanning: bool = True
+    """Acknowledging is the transport layer's work, and goes on while the ladder is stopped."""
+    number: int = 0
+    latest: dict[int, int] = field(default_factory=dict)
+    """The number of the last message from each node."""
+    unacknowledged: Packet | None = None
+
+
+class ArcnetSimulator(UdpSimulator[ArcnetSettings]):
+    Options = ArcnetOptions
+    options: ArcnetOptions
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.pics = {
+            station_name(node): Pic(
+                PicMemory(pic, partial(self._took, station_name(node))),
+                pic.protocol is Protocol.OLD or node in self.options.old,
+            )
+            for node, pic in self.settings.nodes.items()
+        }
+        self._started = self.clock()
+
+    async def start(self) -> dict[str, Any]:
+        return {"interface": f"{UDP}127.0.0.1:{self.listen()}"}
+
+    def receive(self, data: bytes, sender: Any) -> None:
+        try:
+            packet = codec.decode(data)
+        except FrameError:
+            return
+        station = station_name(packet.destination)
+        if station in self.pics and station not in self.absent:
+            for _ in range(self.copies(packet)):
+                self._hear(self.pics[station], packet, sender)
+
+    def copies(self, packet: Packet) -> int:
+        """How many times a packet arrives, in either direction."""
+        if self.random.random() < self.options.loss:
+            return 0
+        return 1 + (self.random.random() < self.options.duplicates)
+
+    def get(self, address: str) -> Value:
+        station, _, name = address.partition(".")
+        return self.pics[station.lower()].memory.get(name)
+
+    def set(self, address: str, value: Value) -> None:
+        station, _, name = address.partition(".")
+        self.pics[station.lower()].memory.set(name, value)
+
+    def reset(self) -> None:
+        for pic in self.pics.values():
+            pic.memory.reset()
+            pic.number, pic.latest, pic.unacknowledged = 0, {}, None
+
+    def switch_station(self, station: str, present: bool) -> None:
+        self.pics[station].unacknowledged = None
+        super().switch_station(station, present)
+
+    def _took(self, station: str, address: str, value: Value) -> None:
+        self.took(f"{station}.{address}", value)
+
+    def _hear(self, pic: Pic, packet: Packet, sender: Any) -> None:
+        if packet.is_ack:
+            if pic.unacknowledged and packet == pic.unacknowledged.ack():
+                pic.unacknowledged = None
+            return
+        if not pic.old:
+            self._transmit(packet.ack(), sender)
+            if pic.latest.get(packet.source) == packet.number:
+                return
+            pic.latest[packet.source] = packet.number
+        if packet.type is MessageType.LADDER and isinstance(packet.frame, Command) and pic.scanning:
+            if self.options.animate:
+                pic.memory.animate(self.clock() - self._started + packet.destination)
+            pic.number = 0 if pic.old else next_number(pic.number)
+            response = Packet.carrying(pic.memory.answer(packet.frame), packet.destination, packet.source, pic.number)
+            pic.unacknowledged = response
+            self._respond(pic, response, sender, 0 if pic.old else RESENDS)
+
+    def _respond(self, pic: Pic, response: Packet, to: Any, resends: int) -> None:
+        if pic.unacknowledged is response and Fault.VANISH not in self.faults:
+            self._transmit(response, to)
+            if resends:
+                asyncio.get_running_loop().call_later(ACK_TIME, self._respond, pic, response, to, resends - 1)
+
+    def _transmit(self, packet: Packet, to: Any) -> None:
+        data = packet.encode()
+        if len(data) - LINUX_HEADER in _PADDED:
+            data += bytes(3)
+        for _ in range(self.copies(packet)):
+            self.send(data, to)

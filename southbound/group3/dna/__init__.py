@@ -1,0 +1,1 @@
+"""`group3-dna`: Group3 DNA modules on DeviceNet."""
