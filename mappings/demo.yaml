@@ -32,3 +32,31 @@ devices:
         unit: mm
         modbus: {register: 100, type: float32, order: ABCD}
       guard_closed: {address: WORD3.7, modbus: {coil: 0}}
+  magnets:
+    description: Group3 DNA modules on DeviceNet, at a dipole and a steerer
+    driver: group3-dna
+    can: {interface: slcan, channel: /dev/ttyACM0, bitrate: 500000}
+    scan: 250ms
+    modules: {5: {}, 6: {}}
+    writable: ["mac5.pid.*", "mac5.param.8?", "mac?.do?", "mac?.terminal"]
+    tags:
+      dipole_field: {address: mac5.ai0, scale: {raw: [-10, 10], to: [-1, 1]}, unit: T}
+      dipole_setpoint: {address: mac5.ao, access: rw, scale: {raw: [-10, 10], to: [-1, 1]}, unit: T}
+      dipole_gain: {address: mac5.param.82, access: rw}
+      steerer: {address: mac6.ao, access: rw}
+      steerer_readback: {address: mac6.ai1}
+    simulation:
+      modules:
+        5: {parameters: {74: 1, 83: 0.05}}
+  press_line:
+    description: Two Giddings & Lewis PiCs on ARCNET
+    driver: comm900-arcnet
+    interface: arc0
+    node: 3
+    nodes:
+      6: {arrays: {BOOL: 8, DINT: 10}}
+      7: {arrays: {REAL: 4}}
+    tags:
+      strokes: {address: node6.DINT0}
+      batch_size: {address: node6.DINT5, access: rw, limits: [1, 5000]}
+      coil_tension: {address: node7.REAL0, unit: N, deadband: 0.05}
