@@ -15,7 +15,7 @@ HEADINGS = {
     "modbus_table": ("table",),
     "modbus_address": ("register", "modbus register"),
     "modbus_reference": ("reference",),
-    "modbus_type": (),
+    "modbus_type": ("modbus data type",),
     "modbus_order": ("order", "byte order"),
     "modbus_multiplier": ("multiplier",),
     "modbus_offset": (),
@@ -49,7 +49,7 @@ def columns_of(unit: int, slot: Slot) -> dict[str, str]:
         "modbus_table": slot.table.value,
         "modbus_address": str(slot.address),
         "modbus_reference": f"{0 if coil else 4}{slot.address + 1:05}",
-        "modbus_type": form.type.value,
+        "modbus_type": form.type.value if slot.typed else "",
         "modbus_order": "" if coil else form.order.value,
     }
     if form.multiplier != 1:
@@ -74,7 +74,7 @@ def keys_of(cells: dict[str, str]) -> tuple[dict[str, Any], dict[str, Any]]:
         keys["order"] = order.value
     for key in ("multiplier", "offset"):
         if text := cells.get(f"modbus_{key}"):
-            keys[key] = float(text)
+            keys[key] = text
     if (length := _whole(cells, "modbus_length")) is not None:
         keys["length"] = length
     unit = _whole(cells, "modbus_unit")

@@ -78,7 +78,7 @@ class Image:
         parts = []
         while data:
             tag = self.owner(address)
-            if tag is None and address < len(self._cells) and self._cells[address] == _BAD:
+            if not (tag and tag.spec.resolved) and address < len(self._cells) and self._cells[address] == _BAD:
                 raise Refusal(Code.NO_RESPONSE, f"the tag at {self.table} {address} is not confirmed")
             if tag is None:
                 raise Refusal(Code.ILLEGAL_ADDRESS, f"no tag has {self.table} {address}")
@@ -91,7 +91,7 @@ class Image:
         return parts
 
     def _encode(self, tag: Tag) -> None:
-        _, _, address, form = self.slots[tag]
+        _, _, address, form, _ = self.slots[tag]
         state = Cell.BAD
         if tag.value is not None and (tag.quality < BAD or form.keeps_last):
             try:

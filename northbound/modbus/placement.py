@@ -11,7 +11,7 @@ The rules:
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Flag, auto
 from typing import NamedTuple
 
@@ -27,6 +27,7 @@ from northbound.modbus.space import Space
 KEY = "modbus"
 CROWDED = SPACE // 2
 """A device that asks for more addresses than this may not get them all, so its listed tags go first."""
+_UNTYPED = "type not known"
 _RANKS = ("status", "values", "parameters")
 
 
@@ -51,6 +52,8 @@ class Slot(NamedTuple):
     table: Table
     address: int
     format: Format
+    typed: bool = True
+    """False for a pinned tag whose type nobody knows yet. It holds its first register."""
 
 
 @dataclass
@@ -77,6 +80,10 @@ def group_of(spec: TagSpec) -> str:
 def _where(grant: Grant) -> str:
     last = grant.address + grant.width - 1
     return f"{grant.table} {last}" if grant.width == 1 else f"{grant.table}s {grant.address} to {last}"
+
+
+def _same_meaning(old: Grant, new: Grant) -> bool:
+    return old.tag == new.tag and (not old.type or old._replace(group=new.group) == new)
 
 
 class Placer:
@@ -107,11 +114,13 @@ class Placer:
                 self._close(self._pin_of(spec, keys, None), *own[-1:])
                 continue
             if pin := self._pin_of(spec, keys, form):
-                self._pins.append((pin, Slot(spec, Table(pin.table), pin.address, form)))
+                form = form if pin.type else replace(form, type=DataType.UINT16)
+                self._pins.append((pin, Slot(spec, Table(pin.table), pin.address, form, bool(pin.type))))
             elif spec.resolved:
                 self._keep_or_wish(spec, form, own)
-            else:
-                self._close(*own[-1:])
+            elif own:
+                self._kept[own[-1]] = spec
+                self._close(own[-1])
         self._settle_pins(record=Powers.PIN in powers)
         if self._wishes and Powers.ASSIGN in powers:
             self._assign()
@@ -175,14 +184,17 @@ class Placer:
             for cell in cells:
                 in_use.setdefault(cell, pin)
         for pin, slot in self._pins:
-            if pin in disputed or not pin.type:
+            if pin in disputed:
                 self._close(pin)
                 continue
             self._placement.slots.append(slot)
             before = [former.get((pin.table, cell)) for cell in pin.cells]
-            if old := next((g for g in before if g and (g.tag, *g[2:]) != (pin.tag, *pin[2:])), None):
-                text = f"{old.tag} has been served at {_where(old)} as {old.type}."
-                self._report(slot.spec, f"{text} Clients that still use that will reach this tag.", warning=True)
+            if not slot.typed and before[0] and before[0].tag == pin.tag:
+                self._close(before[0])  # as wide as it was when its type was last known
+                continue
+            if old := next((grant for grant in before if grant and not _same_meaning(grant, pin)), None):
+                text = f"{_where(old)} served {old.tag} ({old.type or _UNTYPED}) before."
+                self._report(slot.spec, f"{text} Clients that still expect that will reach this tag.", warning=True)
             if record and any(grant != pin for grant in before):
                 self._grants.append(pin)
 
@@ -191,7 +203,7 @@ class Placer:
             name = self._kept[other].name
             text = f"{_where(other)}, which {name} was given. Choose another address, or give {name} one of its own."
         else:
-            text = f"{_where(other)} of {other.tag} ({other.type or 'type not known yet'})."
+            text = f"{_where(other)} of {other.tag} ({other.type or _UNTYPED})."
         # A width that was discovered may be out of date, and must not keep the bridge from asking the device again.
         lower = min(pin, other, key=lambda grant: grant.address)
         stated = lower.group != PINNED or self._mapping.tag_key(KEY, f"{self._device}.{lower.tag}").type

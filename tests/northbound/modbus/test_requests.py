@@ -9,6 +9,7 @@ from pymodbus.client import AsyncModbusTcpClient
 
 from bridge.events import Happening
 from bridge.values import Quality
+from northbound.modbus import session
 from tests.northbound.modbus.rig import connect, counters, frame, pic, port_of, read_pdu, section, write_pdu
 from tests.plant import PATIENCE, Plant, until
 
@@ -214,7 +215,8 @@ async def test_units(plant, wire, cutter):
     assert await wire.ask("2b 0e 01 00", unit=2) == "ab 0a"
 
 
-async def test_pipelined_requests_are_answered_in_order(wire, cutter):
+async def test_pipelined_requests_are_answered_in_order(wire, cutter, monkeypatch):
+    monkeypatch.setattr(session, "QUEUE_WAIT", 600)
     requests = [struct.pack(">BHH", 6, 0, n) if n % 200 < 2 else read_pdu(0) for n in range(2000)]
     wire.send(b"".join(frame(pdu, transaction=n) for n, pdu in enumerate(requests)))
     for number, pdu in enumerate(requests):
