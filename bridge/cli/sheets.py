@@ -1,0 +1,112 @@
+"""`tags` and `import`."""
+
+from pathlib import Path
+
+import click
+
+from bridge.cli.options import mapping_argument, state_option
+from bridge.cli.table import print_table
+from bridge.errors import UserError
+from bridge.mapping.loader import load
+from bridge.server import installed_servers
+from bridge.sheets.cells import Mark
+from bridge.sheets.entries import Importer
+from bridge.sheets.export import list_tags
+from bridge.sheets.files import read_sheet
+from bridge.sheets.merge import Target, as_yaml
+from bridge.sheets.report import Report
+from bridge.state import State, write_atomically
+
+_output = click.option("--output", "-o", type=click.Path(path_type=Path), help="Write to this file.")
+
+
+@click.command()
+@mapping_argument
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["table", "csv", "xlsx"], case_sensitive=False),
+    help="Default: a table; with --output, as the file's name ends.",
+)
+@_output
+@click.option("--simulate", is_flag=True, is_eager=True, help="Use the state folder of `run --simulate`.")
+@state_option
+def tags(path: Path, form: str | None, output: Path | None, simulate: bool, state: State) -> None:
+    """List every tag with its addresses. It touches no device, and records new addresses in the state folder."""
+    form = form or ("table" if output is None else "xlsx" if output.suffix.lower() == ".xlsx" else "csv")
+    if (form == "table" and output) or (form == "xlsx" and not output):
+        raise click.UsageError("A table is only printed, and a workbook needs --output.")
+    _keep(path, output)
+    mapping = load(path, state)
+    for warning in mapping.warnings:
+        click.echo(warning, err=True)
+    for name, layout in mapping.layouts.items():
+        if not layout.offer.complete:
+            click.echo(f"{name} has not been discovered yet: list the tags again once it has answered.", err=True)
+    listed = list_tags(mapping, state)
+    if form == "table":
+        print_table(listed.cells(brief=True))
+    else:
+        _deliver(listed.as_csv() if form == "csv" else listed.as_xlsx(), output)
+
+
+@click.command("import")
+@click.argument("path", metavar="LIST", type=click.Path(path_type=Path))
+@click.option(
+    "--into", metavar="MAPPING", type=click.Path(path_type=Path), help="Give this mapping with the entries in it."
+)
+@_output
+@click.option("--device", metavar="NAME", help="The device of the rows that name none.")
+@click.option("--sheet", metavar="NAME", help="The sheet of a workbook that has several lists.")
+@click.option("--encoding", metavar="NAME", help="Of a CSV file, such as cp1250. Default: UTF-8, UTF-16 or cp1252.")
+@click.option("--decimal", type=click.Choice(Mark, case_sensitive=False), help="Decides what 1,000 and 1.000 mean.")
+@state_option
+def import_(
+    path: Path,
+    into: Path | None,
+    output: Path | None,
+    device: str | None,
+    sheet: str | None,
+    encoding: str | None,
+    decimal: Mark | None,
+    state: State,
+) -> None:
+    """Turn a tag list in CSV or xlsx into mapping entries. Exit status 2, and no output, if a row has a mistake."""
+    _keep(path, output)
+    if output and not into and output.exists():
+        raise UserError(f"{output} exists. To add the entries to a mapping, name it with --into as well.")
+    report, target = Report(str(path)), Target(into) if into else None
+    importer = Importer(list(installed_servers().values()), report, device, target.devices if target else ())
+    try:
+        table = read_sheet(path, importer.headings, encoding, sheet)
+    except UserError as error:
+        report.add(0, str(error))
+        report.raise_any()
+    for doubt in table.doubts:
+        report.add(0, doubt, warning=True)
+    entries = importer.read(table, decimal)
+    source = target.merged(entries, state, report) if target else as_yaml(entries)
+    report.raise_any()
+    for warning in report.all:
+        click.echo(warning, err=True)
+    _deliver(source.encode(), output)
+    if output:
+        click.echo(f"{output}: {len(entries)} tags imported.")
+
+
+def _keep(source: Path, output: Path | None) -> None:
+    if output and output.resolve() == source.resolve():
+        raise UserError(f"--output would overwrite {source} itself.")
+
+
+def _deliver(data: bytes, output: Path | None) -> None:
+    if output is None:
+        click.echo(data, nl=False)
+        return
+    try:
+        if output.exists() and not output.is_file():  # /dev/stdout or a pipe must not be replaced
+            output.write_bytes(data)
+        else:
+            write_atomically(output.resolve(), data, output.stat().st_mode & 0o777 if output.exists() else 0o644)
+    except OSError as error:
+        raise UserError(f"cannot write {output}: {error.strerror}.") from error

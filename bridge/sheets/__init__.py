@@ -1,0 +1,1 @@
+"""Tag lists as spreadsheets hold them: out of a mapping, and into one."""

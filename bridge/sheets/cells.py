@@ -1,0 +1,92 @@
+"""Text and numbers as they stand in a spreadsheet's cells."""
+
+import re
+from collections.abc import Iterable
+from decimal import Decimal
+from enum import StrEnum
+
+_FORMULA = re.compile(r"['=+\-@]")
+_CONVERTED = re.compile(r"\d[\d.,:/ eE+%-]*|true|false|#.*", re.IGNORECASE)
+"""What a spreadsheet would turn into a number, a date, a truth value or an error."""
+_PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?(e[+-]?\d+)?")
+_NUMBER = re.compile(r"([+-]?)([0-9.,' ]*[0-9][.,]?)(e[+-]?[0-9]{1,3})?")
+_EITHER = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
+_TYPESET = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
+
+
+class Exact(str):
+    """A cell that a workbook holds as a number, so that its point is a decimal point."""
+
+
+class Unusable(str):
+    """Stands in for a cell that has no value, and says why."""
+
+
+class Mark(StrEnum):
+    POINT = "."
+    COMMA = ","
+
+
+def protect(text: str, *, numeric: bool) -> str:
+    """For CSV: an apostrophe in front keeps a spreadsheet from running or converting the text."""
+    if numeric and _PLAIN_NUMBER.fullmatch(text):
+        return text
+    return f"'{text}" if _FORMULA.match(text) or _CONVERTED.fullmatch(text) else text
+
+
+def unprotect(text: str) -> str:
+    """The reverse of `protect`, and of the `="007"` that other programs write."""
+    if match := re.fullmatch(r'="([^"]*)"', text):
+        return match[1]
+    return text[1:] if text[:1] == "'" and protect(text[1:], numeric=False) == text else text
+
+
+def tidy(text: str) -> str:
+    """On one line, with single ordinary spaces."""
+    return " ".join(text.translate(_INVISIBLE).split())
+
+
+def is_number(text: str) -> bool:
+    return _NUMBER.fullmatch(text.translate(_TYPESET).lower()) is not None
+
+
+def decimal_mark(texts: Iterable[str], usual: Mark | None) -> Mark | None:
+    """The mark that the clear numbers among `texts` agree on; `usual` if there are none."""
+    shown = set()
+    for text in texts:
+        if not isinstance(text, Exact) and (match := _NUMBER.fullmatch(text.translate(_TYPESET).lower())):
+            marks = _possible_marks(match[2])
+            if len(marks) == 1:
+                shown.update(marks)
+    return usual if not shown else shown.pop() if len(shown) == 1 else None
+
+
+def number(text: str, mark: Mark | None) -> str:
+    """As a mapping spells it. `mark` decides only where the cell itself does not. Raises `ValueError`."""
+    if isinstance(text, Exact):
+        return str(text)
+    match = _NUMBER.fullmatch(text.translate(_TYPESET).lower())
+    marks = _possible_marks(match[2]) if match else []
+    if not match or not marks:
+        raise ValueError(f"{text!r:.60} is not a number.")
+    sign, digits, exponent = match[1].strip("+"), match[2], match[3] or ""
+    if len(marks) > 1 and _EITHER.fullmatch(digits):
+        if mark is None:
+            small, large = digits.replace(",", ".").rstrip("0").rstrip("."), re.sub("[.,]", "", digits)
+            raise ValueError(f"{text} may be {sign}{small} or {sign}{large}. Say which with --decimal.")
+        marks = [mark]
+    whole, _, fraction = digits.partition(marks[0])
+    whole, fraction = re.sub(r"\D", "", whole) or "0", fraction.rstrip("0")
+    plain = sign + whole + f".{fraction}" * bool(fraction) + exponent
+    return f"{Decimal(plain).normalize():f}" if exponent and abs(int(exponent[1:])) < 16 else plain
+
+
+def _possible_marks(digits: str) -> list[Mark]:
+    def fits(mark: Mark) -> bool:
+        whole, _, fraction = digits.partition(mark)
+        grouping = "[' .]" if mark is Mark.COMMA else "[' ,]"
+        pattern = rf"[0-9]*|[1-9][0-9]{{0,2}}({grouping})[0-9]{{3}}(\1[0-9]{{3}})*"
+        return bool(re.fullmatch(pattern, whole) and re.fullmatch("[0-9]*", fraction))
+
+    return [mark for mark in Mark if fits(mark)]
