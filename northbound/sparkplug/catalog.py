@@ -1,0 +1,46 @@
+"""The metrics that the births declare, and their aliases."""
+
+import hashlib
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from bridge.layout import matcher
+from bridge.tags import Tag
+from northbound.sparkplug.names import NODE, place
+from northbound.sparkplug.settings import SparkplugSettings
+
+_ALIAS_BYTES = 6
+"""Exact as a JavaScript number."""
+
+
+class Metric(NamedTuple):
+    tag: Tag
+    owner: str
+    name: str
+    alias: int
+    allowed: bool
+    """`allow_write` matches it."""
+
+
+def _alias(tag: Tag) -> int:
+    """From the name and type alone. If aliases were counted off, a command from a host that has missed a birth
+    could reach another tag than it meant."""
+    digest = hashlib.blake2s(f"{tag.name} {tag.spec.type}".encode(), digest_size=_ALIAS_BYTES).digest()
+    return int.from_bytes(digest)
+
+
+class Catalog:
+    def __init__(self, settings: SparkplugSettings, tags: Iterable[Tag]) -> None:
+        self.by_tag: dict[str, Metric] = {}
+        """By the tag's full name."""
+        self.by_alias: dict[int, Metric] = {}
+        self.owners: dict[str, dict[str, Metric]] = {NODE: {}}
+        """By the node or device, then by the metric's name."""
+        allows = matcher(settings.allow_write)
+        for tag in sorted(tags, key=lambda tag: tag.name):
+            alias = _alias(tag)
+            while alias in self.by_alias:
+                alias += 1
+            owner, name = place(settings, tag.device, tag.spec)
+            metric = Metric(tag, owner, name, alias, allows(tag.name))
+            self.by_tag[tag.name] = self.by_alias[alias] = self.owners.setdefault(owner, {})[name] = metric
