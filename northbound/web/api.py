@@ -82,6 +82,7 @@ class Api:
             "host": socket.gethostname(),
             "mapping": bridge.mapping.path.name,
             "refused_reload": reloads[-1].message if reloads and not reloads[-1].ok else None,
+            "servers": list(bridge.servers),
             "faults": [
                 f"{section}: {server.status()}"
                 for section, server in bridge.servers.items()

@@ -3,7 +3,6 @@
 import asyncio
 import hashlib
 import ssl
-import time
 from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
@@ -52,12 +51,15 @@ class WebServer(Server):
         self._counts = Counter({"requests_total": 0, "requests_refused_total": 0, "connections_dropped_total": 0})
         self._listener: asyncio.AbstractServer | None = None
         self._disconnects: list[Callable[[], None]] = []
+        self._tls: ssl.SSLContext | None = None
         self._runner: web.AppRunner | None = None
         self._app = self._application()
 
     async def start(self) -> None:
         bridge, settings = self._bridge, self._settings
         self._tls = await asyncio.to_thread(_tls_context, settings)
+        if self._tls:  # each handshake takes the latest context, so that a reload brings a renewed certificate
+            self._tls.sni_callback = lambda link, _name, _first: setattr(link, "context", self._tls)
         self._disconnects = [
             bridge.store.reshaped.connect(lambda device, _added, _removed: self._api.tree.forget(device)),
             bridge.events.raised.connect(self._metrics.count),
@@ -85,6 +87,10 @@ class WebServer(Server):
 
     async def remap(self) -> None:
         self._api.tree.forget()
+        try:
+            self._tls = await asyncio.to_thread(_tls_context, self._settings)
+        except UserError as error:
+            log.error(f"{error} The certificate from before stays in use.")
 
     def urls(self) -> Sequence[str]:
         return [f"{'https' if self._settings.certificate else 'http'}://{self._settings.listen}/"]
@@ -169,7 +175,7 @@ class WebServer(Server):
         return self._gate.log_out(request)
 
     async def _healthz(self, _request: web.Request) -> web.Response:
-        if time.monotonic() - self._bridge.ticked_at > 5:
+        if self._bridge.stuck:
             return web.Response(status=503, text="stuck: the bridge no longer watches its workers\n")
         return web.Response(text="ok\n")
 

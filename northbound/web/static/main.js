@@ -27,6 +27,7 @@ function setLink(state) {
 
 async function load() {
   const name = Object.hasOwn(views, place.get("view")) ? place.get("view") : "tags";
+  if ($(`#${name}`).hidden) views[name].blank?.(); // what it holds is from when it was last on show
   for (const button of document.querySelectorAll("nav button")) {
     button.ariaCurrent = button.dataset.view === name;
     $(`#${button.dataset.view}`).hidden = button.dataset.view !== name;
@@ -38,6 +39,7 @@ async function load() {
     setLink("live");
     showHeader(overview);
     devices.show(overview.devices);
+    for (const server of ["opcua", "modbus"]) $("#tree").classList.toggle(`with-${server}`, overview.servers.includes(server));
     trace.offer(overview.devices.map((device) => device.name));
     for (const show of shows) show();
   };

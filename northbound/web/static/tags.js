@@ -84,8 +84,9 @@ function fill(row, tag, flat, opened, plotted) {
 }
 
 const ADDRESS = {
-  opcua: (columns) => Object.values(columns).join(" "),
-  modbus: (columns) => Object.values(columns).join(" "),
+  opcua: (columns) => columns.node_id ?? "",
+  modbus: ({ modbus_unit: unit, modbus_address: address, modbus_reference: reference }) =>
+    unit === undefined ? "" : `${unit}:${address} (${reference})`,
 };
 
 export function blank() {

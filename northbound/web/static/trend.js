@@ -8,8 +8,7 @@ import { place } from "./place.js";
 export const MOST_PLOTS = 4;
 const MOST_SAMPLES = 30000;
 const DEFAULT_SPAN = "300";
-/** Seconds. The newest part of the history may not have reached the disk, so the page's own samples cover it. */
-const OVERLAP = 5;
+const NO_HISTORY = { recorded: false, samples: [] };
 const select = $("#span");
 const plots = new Map();
 
@@ -19,7 +18,7 @@ const colour = (name) => () => getComputedStyle(document.body).getPropertyValue(
 class Plot {
   live = [];
   heard = 0;
-  history = { recorded: false, samples: [], now: 0 };
+  history = NO_HISTORY;
   due = { span: 0, time: 0 };
   shown = [];
   present = "";
@@ -57,19 +56,20 @@ class Plot {
 
   /** Not awaited: a slow disk must not hold up the live values. */
   async recall(span, now) {
-    if (this.due.span === span && now < this.due.time) return;
-    const due = (this.due = { span, time: now + Math.max(span / 200, 15) });
+    const changed = this.due.span !== span;
+    if (!changed && now < this.due.time) return;
+    const due = (this.due = { span, time: now + Math.max(span / 200, 3) });
     try {
       const history = await ask("history", { tag: this.name, span });
       if (this.due === due) this.history = history;
-      refresh();
+      if (changed) refresh();
     } catch (error) {
-      this.history = { recorded: false, samples: [], now: 0, fault: error instanceof Refusal ? error.message : "" };
+      this.history = { ...NO_HISTORY, fault: error instanceof Refusal ? error.message : "" };
     }
   }
 
   take(tag, now) {
-    if (now < this.heard) this.live = []; // the bridge's clock was set back
+    if (now < this.heard) [this.live, this.due.time] = [[], 0]; // the bridge's clock was set back
     if (this.live.length && now - this.heard > FRESH / 1000) this.live.push([this.heard, null]);
     const value = tag.number ?? null;
     if (this.live.at(-1)?.[1] !== value) this.live.push([now, value]);
@@ -84,7 +84,7 @@ class Plot {
 
   draw(span, height) {
     const [start, end] = [this.heard - span, this.heard];
-    const seam = Math.min(Math.max(this.history.now - OVERLAP, this.live[0][0]), end);
+    const seam = this.history.recorded ? Math.min(this.history.now, end) : start;
     this.shown = [...between(this.history.samples, start, seam), ...between(this.live, Math.max(seam, start), Infinity)];
     const [times, values] = [[], []];
     this.shown.forEach(([time, value], index) => {
