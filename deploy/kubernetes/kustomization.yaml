@@ -1,0 +1,11 @@
+# The fleet: one bridge for each folder under nodes/.   kubectl apply -k deploy/kubernetes
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+namespace: fieldbridge
+resources:
+  - namespace.yaml
+  - nodes/line-1
+  - nodes/magnet-hall
+images:
+  - name: fieldbridge
+    newTag: 0.1.0
