@@ -1,0 +1,1 @@
+"""Mesa smart serial remotes, on a serial port or behind a HostMot2 card."""

@@ -1,0 +1,1 @@
+"""`mesa-lbp`: one remote on a serial port."""

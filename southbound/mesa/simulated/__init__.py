@@ -1,0 +1,1 @@
+"""The hardware that both simulators are made of."""

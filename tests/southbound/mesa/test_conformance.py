@@ -1,0 +1,33 @@
+import pytest
+
+from tests.conformance import Case, Conformance
+
+QUICK = {"scan": "50ms", "timeout": "300ms"}
+
+
+class TestLbp(Conformance):
+    @pytest.fixture
+    def case(self):
+        device = {"driver": "mesa-lbp", "port": "/dev/ttyUSB0", **QUICK, "simulation": {"watchdog": "20s"}}
+        return Case(device, "fieldvoltage", (12.0, 30.5), "analogout3", (5.0, -2.5), tolerance=0.003)
+
+
+class TestHostMot2OverEthernet(Conformance):
+    card = {"host": "127.0.0.1"}
+
+    @pytest.fixture
+    def case(self):
+        device = {
+            "driver": "mesa-hostmot2",
+            **self.card,
+            **QUICK,
+            "channels": [0, 2],
+            "watchdog": "20s",
+            "simulation": {"watchdog": "20s", "remotes": {2: "7i90"}},
+        }
+        inputs, outputs = ("ch0.fieldvoltage", (12.0, 30.5)), ("ch0.analogout3", (5.0, -2.5))
+        return Case(device, *inputs, *outputs, {"watchdog": "20s"}, other_station="ch2", tolerance=0.003)
+
+
+class TestHostMot2OverPci(TestHostMot2OverEthernet):
+    card = {"pci": "resource0"}
