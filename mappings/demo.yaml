@@ -60,3 +60,21 @@ devices:
       strokes: {address: node6.DINT0}
       batch_size: {address: node6.DINT5, access: rw, limits: [1, 5000]}
       coil_tension: {address: node7.REAL0, unit: N, deadband: 0.05}
+  beamline:
+    description: Group3 fibre loop on an ion beamline
+    driver: group3-loop
+    dualport: {file: /dev/mem, offset: 0xCE000}
+    mode: 7
+    scan: 500ms
+    boards:
+      - {di: 0, board: 1, type: C, range: [-10, 10]}
+      - {di: 0, board: 2, type: D, range: [-10, 10]}
+      - {di: 1, board: 1, type: B, inputs: [0, 1, 2, 3]}
+      - {di: 1, board: 2, type: F, ports: {1: {teslameters: [0]}}}
+    diagnostics: [0]
+    writable: ["di0.b2.ao?", "di1.b1.do*", "di0.b0.terminal"]
+    tags:
+      dipole_setpoint: {address: di0.b2.ao0, access: rw, scale: {raw: [0, 10], to: [0, 200]}, unit: A}
+      beam_current: {address: di0.b1.ai0, scale: {raw: [0, 10], to: [0, 5]}, unit: mA, deadband: 0.01}
+      dipole_field: {address: di1.b2.port1.dtm0.field}
+      gate_valve_open: {address: di1.b1.di0}
