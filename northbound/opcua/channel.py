@@ -126,7 +126,7 @@ class Channel:
         """Called by asyncua."""
         return 1 + secrets.randbelow(2**31 - 1)
 
-    def wrap(self, body: bytes, number: int, kind: bytes = ua.MessageType.SecureMessage) -> bytes:
+    def wrap(self, body: bytes, number: int, kind: bytes) -> bytes:
         return bytes(self._secure.message_to_binary(body, kind, number))
 
     def sign(self, data: bytes) -> ua.SignatureData:

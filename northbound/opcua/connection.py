@@ -31,7 +31,9 @@ class Connection:
 
     def __init__(self, server: "OpcUaServer", reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self.server = server
-        self.host, self.port = (writer.get_extra_info("peername") or ("", 0))[:2]
+        peer = writer.get_extra_info("peername") or ("", 0)
+        self.host: str = peer[0]
+        self.port: int = peer[1]
         self.local = (writer.get_extra_info("sockname") or server.settings.listen)[:2]
         self.url = ""
         """What the client says that it dialled."""
@@ -65,7 +67,7 @@ class Connection:
         finally:
             self.close()
 
-    def send(self, number: int, body: bytes) -> None:
+    def send(self, number: int, body: bytes, kind: bytes = Kind.SecureMessage) -> None:
         """Never waits: a write that was held up behind an unread response would reach the device late."""
         if self.closed or self._writer.is_closing():
             return
@@ -75,7 +77,7 @@ class Connection:
             self.server.counts["slow_clients_dropped"] += 1
             self.close()
         else:
-            self._writer.write(self.channel.wrap(body, number))
+            self._writer.write(self.channel.wrap(body, number, kind))
 
     def close(self, fault: Fault | None = None) -> None:
         """Its sessions live on until their timeout."""
@@ -151,8 +153,4 @@ class Connection:
         result = channel.open(request.Parameters, self.server.protections)
         self.is_open = True
         kind = ua.ObjectIds.OpenSecureChannelResponse_Encoding_DefaultBinary
-        response = response_header(kind, request.RequestHeader.RequestHandle) + result
-        if self._writer.transport.get_write_buffer_size() > limits.MAX_UNREAD * bool(self.sessions):
-            self.close()
-        if not self._writer.is_closing():
-            self._writer.write(channel.wrap(response, number, Kind.SecureOpen))
+        self.send(number, response_header(kind, request.RequestHeader.RequestHandle) + result, Kind.SecureOpen)

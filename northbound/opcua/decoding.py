@@ -25,12 +25,14 @@ _ARRAY, _MATRIX, _TYPE = 0x80, 0x40, 0x3F
 class Reader:
     """In place of asyncua's Buffer."""
 
-    __slots__ = ("_data", "_end", "_place", "_root", "fields")
+    __slots__ = ("_data", "_end", "_place", "_root", "_spare", "fields")
 
     def __init__(self, data: bytes, start: int = 0, end: int | None = None, root: "Reader | None" = None) -> None:
         self._data, self._place, self._end = data, start, len(data) if end is None else end
         self._root = root
-        self.fields = limits.MAX_FIELDS
+        self._spare = limits.MAX_FIELDS_OF_REQUEST
+        self.fields = 0
+        """How many more reads the value that is being taken may make."""
 
     def __len__(self) -> int:
         return self._end - self._place
@@ -54,7 +56,9 @@ class Reader:
 
     def take(self, kind: Any) -> Any:
         """One value of one of asyncua's types."""
-        self.fields = limits.MAX_FIELDS
+        self._spare += self.fields
+        self.fields = min(limits.MAX_FIELDS, self._spare)
+        self._spare -= self.fields
         try:
             return _decoder(kind)(self)
         except (ua.UaError, ValueError, TypeError, OverflowError, RecursionError, struct.error) as error:

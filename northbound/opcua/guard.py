@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import structlog
@@ -83,7 +82,7 @@ class Guard:
         users = await server.bridge.logins.current() if any(logins.values()) else {}
         identity, refused = await asyncio.to_thread(self._read, chains - {()})
         for session, user in logins.items():
-            if user and session.user is user and users.get(user.name) != user:
+            if user and users.get(user.name) != user and session.user == user:
                 reason = "the user was removed or changed"
             elif session.chain in refused:
                 reason = f"the certificate of {subject(session.chain[0])} {refused[session.chain]}"
@@ -100,8 +99,8 @@ class Guard:
             self.identity, self._warn_at = identity, 0.0
         self._warn()
 
-    def _read(self, chains: Iterable[Chain]) -> tuple[Identity, dict[Chain, Refused]]:
-        refused = {chain: refusal for chain in chains if (refusal := self._store.judge(chain))}
+    def _read(self, chains: set[Chain]) -> tuple[Identity, dict[Chain, Refused]]:
+        refused = self._store.review(chains)
         identity, trouble = self.identity, ""
         try:
             identity = self._own.load() or identity
@@ -115,7 +114,5 @@ class Guard:
     def _warn(self) -> None:
         if time.monotonic() >= self._warn_at:
             self._warn_at = time.monotonic() + WARN_EVERY
-            for warning in self.identity.warnings(self._server.settings.named_hosts):
-                log.warning(warning, server="opcua")
-            for warning in self._store.expiring():
+            for warning in (*self.identity.warnings(self._server.settings.named_hosts), *self._store.expiring()):
                 log.warning(warning, server="opcua")

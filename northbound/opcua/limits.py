@@ -29,8 +29,9 @@ MAX_LIST_BEFORE_LOGIN = 100
 MAX_WRITES = QUEUE_LIMIT
 MAX_CALLS = 64
 MAX_HISTORY_NODES = 100
-MAX_FIELDS = 20_000
-"""Encoded fields in one operation."""
+MAX_FIELDS = 10_000
+"""Encoded fields in one operation: each becomes an object many times its size."""
+MAX_FIELDS_OF_REQUEST = 500_000
 MAX_PENDING = 256
 """Write and Call requests of one session that await a device."""
 MAX_PENDING_HISTORY = 8

@@ -6,7 +6,7 @@ from bridge.mapping.model import Mapping
 from bridge.mapping.problems import Problems
 from bridge.server import Server, ServerPlugin
 from bridge.state import State
-from northbound.opcua.settings import Anonymous, OpcUaSettings
+from northbound.opcua.settings import Anonymous, OpcUaSettings, Security
 
 if TYPE_CHECKING:
     from bridge.core import Bridge
@@ -24,7 +24,11 @@ class OpcUaPlugin(ServerPlugin[OpcUaSettings]):
 
     @classmethod
     def check(cls, settings: OpcUaSettings, mapping: Mapping, state: State | None, problems: Problems) -> None:
-        if settings.anonymous is Anonymous.WRITE and settings.security == "none" and not settings.listen.is_loopback:
+        if (
+            settings.anonymous is Anonymous.WRITE
+            and settings.security is Security.NONE
+            and not settings.listen.is_loopback
+        ):
             text = f"anybody who can reach {settings.listen} may write, with no certificate and no password."
             problems.add(("opcua", "anonymous"), text, warning=True)
 

@@ -9,9 +9,11 @@ from datetime import UTC, datetime, timedelta
 from functools import cached_property
 
 from cryptography import x509
+from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import rsa
+from cryptography.hazmat.primitives.asymmetric import padding, rsa
 from cryptography.hazmat.primitives.serialization import Encoding
+from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from bridge import text
 from bridge.errors import UserError
@@ -126,17 +128,27 @@ def _host_name() -> str:
 
 def _parse(data: bytes) -> Identity:
     try:
-        key = serialization.load_pem_private_key(data, None)
+        # Testing the key's primes would slow each start, and the file is the server's own. A signature tests it below.
+        key = serialization.load_pem_private_key(data, None, unsafe_skip_rsa_key_validation=True)
         chain = tuple(map(checked, x509.load_pem_x509_certificates(data)))
     except MALFORMED as error:
         raise UserError("does not hold a private key without a password, and a certificate.") from error
     if not isinstance(key, rsa.RSAPrivateKey) or key.key_size not in KEY_BITS:
         raise UserError("needs an RSA key of 2048 to 4096 bits.")
-    if chain[0].public_key() != key.public_key():
+    if chain[0].public_key() != key.public_key() or not _can_sign(key):
         raise UserError("holds a key that does not belong to its first certificate.")
     if not uris(chain[0]):
         raise UserError("holds a certificate with no application URI among its alternative names.")
     return Identity(key, chain)
+
+
+def _can_sign(key: rsa.RSAPrivateKey) -> bool:
+    scheme = padding.PKCS1v15(), hashes.SHA256()
+    try:
+        key.public_key().verify(key.sign(b"", *scheme), b"", *scheme)
+    except (InvalidSignature, ValueError):
+        return False
+    return True
 
 
 def _alternative_name(host: str) -> x509.GeneralName:
@@ -167,7 +179,7 @@ def _make(uri: str, hosts: Sequence[str], days: int) -> Identity:
         encipher_only=False,
         decipher_only=False,
     )
-    purposes = [x509.ExtendedKeyUsageOID.SERVER_AUTH, x509.ExtendedKeyUsageOID.CLIENT_AUTH]
+    purposes = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
     names = [x509.UniformResourceIdentifier(uri), *map(_alternative_name, hosts)]
     now = datetime.now(UTC)
     builder = (

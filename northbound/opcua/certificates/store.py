@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import time
 from datetime import UTC, datetime, timedelta
 from enum import StrEnum
 from pathlib import Path
@@ -30,6 +31,7 @@ Entry = x509.Certificate | x509.CertificateRevocationList
 FOLDER = "certs"
 MAX_FILE = 4 * 2**20
 MAX_REJECTED = 100
+RECHECK_AFTER = 60.0
 WARN_BEFORE = timedelta(days=60)
 _PEM = re.compile(r"-----BEGIN (CERTIFICATE|X509 CRL)-----([^-]*)-----END \1-----")
 log = structlog.get_logger()
@@ -65,12 +67,22 @@ def _from_pem(kind: str, body: str) -> Entry:
     return checked(x509.load_pem_x509_certificate(pem)) if kind == "CERTIFICATE" else x509.load_pem_x509_crl(pem)
 
 
+def _refusal(trust: TrustList, chain: Chain) -> Refused | None:
+    try:
+        trust.verify(chain, datetime.now(UTC))
+    except Refused as refusal:
+        return refusal
+    return None
+
+
 class CertificateStore:
     def __init__(self, state: State) -> None:
         self._state = state
         self.folder = state.folder / FOLDER
         self._files: dict[Path, tuple[object, list[Entry]]] = {}
         self._latest = TrustList()
+        self._basis: object = None
+        self._passed: set[Chain] = set()
 
     def create(self) -> None:
         self._state.create()
@@ -109,11 +121,17 @@ class CertificateStore:
         return self._latest
 
     def judge(self, chain: Chain) -> Refused | None:
-        try:
-            self.trust_list().verify(chain, datetime.now(UTC))
-        except Refused as refusal:
-            return refusal
-        return None
+        return _refusal(self.trust_list(), chain)
+
+    def review(self, chains: set[Chain]) -> dict[Chain, Refused]:
+        """Those that are no longer good. What has passed is checked again after a change, or after a while."""
+        if not chains:
+            return {}
+        basis = self.trust_list(), time.monotonic() // RECHECK_AFTER
+        unchecked = chains - self._passed if basis == self._basis else chains
+        refused = {chain: refusal for chain in unchecked if (refusal := _refusal(basis[0], chain))}
+        self._basis, self._passed = basis, chains - refused.keys()
+        return refused
 
     def admit(self, chain: Chain) -> None:
         """Raises `Refused`, and then keeps the certificate for an administrator to look at."""

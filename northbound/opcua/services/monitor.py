@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from asyncua import ua
+from asyncua.ua import uaprotocol_auto
 
 from northbound.opcua import encoding, limits
 from northbound.opcua.pacing import paced
@@ -175,7 +176,7 @@ def _sieve(feed: Feed, wanted: Any, index_range: IndexRange) -> Sieve | None:
         return Sieve(index_range) if index_range else None
     if feed.attribute != Attribute.Value or isinstance(wanted, ua.EventFilter):
         raise Fault(Status.BadFilterNotAllowed)
-    if not isinstance(wanted, ua.DataChangeFilter):
+    if not isinstance(wanted, uaprotocol_auto.DataChangeFilter):  # what is decoded is not `ua.DataChangeFilter`
         raise Fault(Status.BadMonitoredItemFilterUnsupported)
     if wanted.Trigger not in _TRIGGERS:
         raise Fault(Status.BadMonitoredItemFilterInvalid)

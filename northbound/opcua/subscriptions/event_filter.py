@@ -65,7 +65,7 @@ def _or(left: Any, right: Any) -> bool | None:
 
 
 class _Operator(NamedTuple):
-    count: int | None
+    operands: int | None
     """None for two or more."""
     apply: Callable[..., Any]
 

@@ -11,6 +11,7 @@ import asyncio
 import itertools
 import math
 import secrets
+import sys
 import time
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
@@ -67,7 +68,7 @@ class Subscription:
         self._keep_alive = max(1, min(wanted.RequestedMaxKeepAliveCount, int(limits.MAX_KEEP_ALIVE / interval)))
         lifetime = limits.within(wanted.RequestedLifetimeCount * interval, limits.LIFETIME)
         self._lifetime = max(round(lifetime / interval), 3 * self._keep_alive)
-        self._most = wanted.MaxNotificationsPerPublish or math.inf
+        self._most = wanted.MaxNotificationsPerPublish or sys.maxsize
         self.priority: int = wanted.Priority
         self._next = time.monotonic()
         self._schedule()
