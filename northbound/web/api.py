@@ -1,6 +1,5 @@
 """What the page asks for, as JSON. Nothing here changes a tag."""
 
-import asyncio
 import heapq
 import math
 import socket
@@ -98,19 +97,16 @@ class Api:
             raise web.HTTPBadRequest(text=f"A search has at most {MAX_WORDS} words and {MAX_QUERY} characters.")
         offset, limit = _whole(request, "offset", 0, 10**9), _whole(request, "limit", 50, MAX_ROWS)
         devices, flat = list(self._bridge.devices), bool(query or faulty)
-        # Shielded: a page that gives up on the first, slow index must not make the next one start over.
-        names = await asyncio.shield(
-            self.tree.search(devices, query, faulty=faulty)
-            if flat
-            else self.tree.unfold(devices, set(request.query.getall("open", [])))
-        )
-        offset = max(min(offset, len(names) - limit), 0)
+        found: Sequence[Tag | str]
+        if flat:
+            found = await self.tree.search(devices, query, faulty=faulty)
+        else:
+            found = await self.tree.unfold(devices, set(request.query.getall("open", [])))
+        offset = max(min(offset, len(found) - limit), 0)
+        names = [item.name if isinstance(item, Tag) else item for item in found[offset : offset + limit]]
         self._bridge.store.vouch()
-        rows = [
-            self._reading(name) | {"children": 0 if flat else len(self.tree.children(name))}
-            for name in names[offset : offset + limit]
-        ]
-        return {"total": len(names), "offset": offset, "flat": flat, "rows": rows}
+        rows = [self._reading(name) | {"children": 0 if flat else len(self.tree.children(name))} for name in names]
+        return {"total": len(found), "offset": offset, "flat": flat, "rows": rows}
 
     async def values(self, request: web.Request) -> Json:
         names = request.query.getall("tag", [])

@@ -23,12 +23,12 @@ class _Branch:
     """One device. A name can be both a tag and a folder, as a word with bits is."""
 
     children: dict[str, list[str]] = field(default_factory=dict)
-    names: list[str] = field(default_factory=list)
+    tags: list[Tag] = field(default_factory=list)
     texts: list[str] = field(default_factory=list)
-    """For each of `names`, what a word is looked for in."""
+    """For each of `tags`, what a word is looked for in."""
     exact: list[str] = field(default_factory=list)
-    """For each of `names`, the servers' addresses, which only a whole word matches."""
-    found: dict[str, list[str]] = field(default_factory=dict)
+    """For each of `tags`, the servers' addresses, which only a whole word matches."""
+    found: dict[str, list[Tag]] = field(default_factory=dict)
 
 
 def _rank(tag: Tag) -> int:
@@ -67,16 +67,14 @@ class TagTree:
             descend(await self._branch(device), [device])
         return rows
 
-    async def search(self, devices: Sequence[str], query: str, *, faulty: bool = False) -> list[str]:
+    async def search(self, devices: Sequence[str], query: str, *, faulty: bool = False) -> list[Tag]:
         """The tags that match each word of `query`; with `faulty`, only those that are not Good."""
-        rows: list[str] = []
+        rows: list[Tag] = []
         for device in devices:
             rows += await _search(await self._branch(device), query.lower().replace(_EXACT, ""))
-        if not faulty:
-            return rows
         self._store.vouch()
-        tags, good = self._store.tags, Quality.GOOD
-        return [name for name in rows if (tag := tags.get(name)) and tag.quality is not good]
+        good = Quality.GOOD
+        return [tag for tag in rows if tag.quality is not good] if faulty else rows
 
     async def _branch(self, device: str) -> _Branch:
         if branch := self._branches.get(device):
@@ -94,7 +92,7 @@ class TagTree:
         branch, placed = _Branch(), {device}
         for count, tag in enumerate(sorted(self._store.devices.get(device, {}).values(), key=_rank), 1):
             name = tag.name
-            branch.names.append(name)
+            branch.tags.append(tag)
             branch.texts.append(f"{name} {tag.spec.address} {tag.spec.description}".lower())
             branch.exact.append(_EXACT.join(["", *self._addresses(tag), ""]).lower())
             while name not in placed:
@@ -107,15 +105,15 @@ class TagTree:
         return branch
 
 
-async def _search(branch: _Branch, query: str) -> list[str]:
+async def _search(branch: _Branch, query: str) -> list[Tag]:
     if (found := branch.found.get(query)) is not None:
         return found
     found = []
-    for start in range(0, len(branch.names), CHUNK):
-        places: Sequence[int] = range(start, min(start + CHUNK, len(branch.names)))
+    for start in range(0, len(branch.tags), CHUNK):
+        places: Sequence[int] = range(start, min(start + CHUNK, len(branch.tags)))
         for word in query.split():
             places = _matching(branch, places, word)
-        found += [branch.names[place] for place in places]
+        found += [branch.tags[place] for place in places]
         await asyncio.sleep(0)
     if len(branch.found) >= REMEMBERED_SEARCHES:
         del branch.found[next(iter(branch.found))]
@@ -127,7 +125,7 @@ def _matching(branch: _Branch, places: Sequence[int], word: str) -> list[int]:
     if "*" in word or "?" in word:
         # As in a mapping's `writable`, the pattern may leave out the device.
         match = re.compile(fnmatch.translate(word), re.IGNORECASE).match
-        names = branch.names
-        return [place for place in places if match(names[place]) or match(names[place].partition(".")[2])]
+        tags = branch.tags
+        return [place for place in places if match(tags[place].name) or match(tags[place].spec.name)]
     texts, exact, whole = branch.texts, branch.exact, f"{_EXACT}{word}{_EXACT}"
     return [place for place in places if word in texts[place] or whole in exact[place]]

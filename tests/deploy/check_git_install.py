@@ -10,4 +10,4 @@ from tests.plant import ROOT
 async def test_the_demo_serves_tags(tmp_path):
     command = await install(tmp_path, f"fieldbridge @ git+{ROOT.as_uri()}")
     async with demo(tmp_path, command, "demo", "--state", tmp_path / "state") as ports:
-        await assert_serves_tags(ports)
+        await assert_serves_tags(ports, extras=False)

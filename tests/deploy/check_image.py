@@ -26,19 +26,16 @@ async def container():
 async def test_the_image_serves_tags_as_nobody_special_and_writes_only_its_volume(container, tmp_path):
     config = json.loads(await succeed(*BUILDAH, "inspect", container))["Docker"]["config"]
     root = Path((await succeed(*BUILDAH, "mount", container)).strip())
-    state, empty = tmp_path / "state", tmp_path / "empty"
-    for folder in (state, empty):
-        folder.mkdir()
-        os.chown(folder, USER, USER)
-    (volume,) = config["Volumes"]
-    # `buildah run` has no --read-only. These are the only other places that the user could write.
-    mounts = [f"{state}:{volume}", *(f"{empty}:{path}:ro" for path in ("/tmp", "/var/tmp", "/run/lock"))]
-    run = *BUILDAH, "run", "--isolation=chroot", "--cap-drop=all", *(f"--volume={m}" for m in mounts), container, "--"
+    (empty := tmp_path / "empty").mkdir()
+    (volume,) = map(Path, config["Volumes"])
+    # `buildah run` has no --read-only. Besides the volume, the user could write only these.
+    mounts = [f"--volume={empty}:{path}:ro" for path in ("/tmp", "/var/tmp", "/run/lock")]
+    run = *BUILDAH, "run", "--isolation=chroot", "--cap-drop=all", *mounts, container, "--"
     health = *run, *config["Healthcheck"]["Test"][1:]
 
     assert (await execute(*health)).status == 1
     async with demo(tmp_path, *run, *config["Entrypoint"], "demo") as ports:
-        await assert_serves_tags(ports)
+        await assert_serves_tags(ports, extras=True)
         assert (await execute(*health))[:2] == (0, "ok\n")
         (listener,) = (
             link for link in psutil.net_connections() if link.laddr[1:] == (ports["web"],) and not link.raddr
@@ -49,7 +46,7 @@ async def test_the_image_serves_tags_as_nobody_special_and_writes_only_its_volum
         await until(lambda: not bridge.is_running())
 
     assert '"event": "stopped"' in (tmp_path / "demo.log").read_text()
-    assert "cutter.feed_length" in (state / "audit/audit.jsonl").read_text()
-    written = await succeed("find", root, "-uid", USER, "-not", "-path", root / volume.lstrip("/"))
+    assert "cutter.feed_length" in await succeed(*run, "cat", volume / "audit/audit.jsonl")
+    written = await succeed("find", root, "-uid", USER, "-not", "-path", root / volume.relative_to("/"))
     assert written == ""
     assert not (root / "source").exists()

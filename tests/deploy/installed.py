@@ -57,16 +57,22 @@ async def demo(folder, *command):
                 raise
 
 
-async def assert_serves_tags(ports):
+async def assert_serves_tags(ports, *, extras):
+    """Without the `extras`, the devices on CAN must say how to install theirs."""
     async with aiohttp.ClientSession(f"http://127.0.0.1:{ports['web']}", raise_for_status=True) as http:
         devices = []
 
-        async def all_online():
+        def as_expected(device):
+            if device["driver"] == "group3-dna" and not extras:
+                return 'pip install ".[can]"' in device["last_error"]
+            return device["online"]
+
+        async def all_as_expected():
             async with http.get("/api/overview") as response:
                 devices[:] = (await response.json())["devices"]
-            return all(device["online"] for device in devices)
+            return all(map(as_expected, devices))
 
-        await until(all_online, lambda: {device["name"]: device["last_error"] for device in devices})
+        await until(all_as_expected, lambda: {device["name"]: device["last_error"] for device in devices})
         for path in ("/", "/main.js", "/vendor/uPlot.iife.min.js", "/readyz"):
             async with http.get(path) as response:
                 assert await response.read()

@@ -32,7 +32,7 @@ async def test_the_wheel_carries_the_licence_of_what_it_vendors(wheel):
 
 async def test_the_demo_serves_tags(command, tmp_path):
     async with demo(tmp_path, command, "demo", "--state", tmp_path / "state") as ports:
-        await assert_serves_tags(ports)
+        await assert_serves_tags(ports, extras=False)
 
 
 async def test_a_missing_extra_is_named_with_its_install_command(command, tmp_path):

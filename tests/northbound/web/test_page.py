@@ -10,7 +10,7 @@ import pytest_asyncio
 from bridge.simulation.simulator import Fault
 from bridge.users import Role, UserFile
 from tests.northbound.web.chromium import chromium
-from tests.northbound.web.website import CUTTER, Site
+from tests.northbound.web.website import CUTTER, Site, large_plant
 from tests.plant import free_port, needs, until
 
 pytestmark = [needs("chromium"), pytest.mark.asyncio(loop_scope="module")]
@@ -154,9 +154,7 @@ async def test_signing_in_and_out(site, page):
 
 
 async def test_a_hundred_thousand_tags_take_one_screen_of_rows(tmp_path, page):
-    big = {"driver": "comm900", "baud": 115200, "scan": "1h", "arrays": {"WORD": 999}}
-    devices = {f"pic{number}": big | {"port": f"/dev/ttyUSB{number}"} for number in range(6)}
-    async with Site(tmp_path, devices=devices) as site:
+    async with Site(tmp_path, devices=large_plant()) as site:
         await site.run()
         await page.visit(f"{site.url}#search=word*")
         await page.shows("#found", "101,898 tags found")

@@ -24,6 +24,12 @@ CUTTER = {
 }
 
 
+def large_plant():
+    """Six PiCs with 999 words of 16 bits each: 101,898 tags, besides those for status."""
+    pic = {"driver": "comm900", "baud": 115200, "scan": "1h", "timeout": "5s", "arrays": {"WORD": 999}}
+    return {f"pic{n}": pic | {"port": f"/dev/ttyUSB{n}", "modbus_unit": n + 1} for n in range(6)}
+
+
 class Answer(NamedTuple):
     status: int
     text: str
