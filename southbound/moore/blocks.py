@@ -1,0 +1,106 @@
+"""Turns points into blocks, each with the command that fetches it. No I/O."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+from bridge.driver import Block, Result
+from bridge.points import Point
+from southbound.moore.codec import (
+    MAX_PARAMETERS,
+    Cell,
+    Channel,
+    ReadMultiByte,
+    ReadParameters,
+    ReadRun,
+    ReadSwitches,
+    Station,
+    Words,
+)
+from southbound.moore.framing import characters
+from southbound.moore.ici_points import Fact
+from southbound.moore.line import LINK_MARGIN
+from southbound.moore.planning import GlobalRead, channels_of, plan_globals
+from southbound.moore.points import Place
+from southbound.moore.settings import LocalValue, MooreSettings
+
+Slot = tuple[int, Callable[[Words], Result]]
+"""The place of a point's word in the response, and what makes a value of it."""
+
+
+@dataclass
+class IciRead:
+    """A read that the ICI answers by itself. Its block has the points of `slots`, then those of `riders`."""
+
+    command: GlobalRead | ReadSwitches
+    points: list[Point] = field(default_factory=list)
+    slots: list[Slot] = field(default_factory=list)
+    stations: dict[Station, list[int]] = field(default_factory=dict)
+    """The places of each station's words."""
+    own: bool = False
+    """It reads the ICI's own channels, whose station address is not known beforehand."""
+    riders: list[Fact | LocalValue] = field(default_factory=list)
+    """Values that need no words of their own, and so no time on the line."""
+
+
+@dataclass
+class ParameterRead:
+    command: ReadParameters
+    slots: list[Slot]
+
+
+def plan(settings: MooreSettings, points: Sequence[Point]) -> list[Block]:
+    broadcast: defaultdict[Channel, list[Point]] = defaultdict(list)
+    own: defaultdict[Channel, list[Point]] = defaultdict(list)
+    asked: list[Point] = []
+    riders: list[Point] = []
+    for point in points:
+        ref = point.ref
+        if isinstance(ref, Place):
+            (broadcast[Channel(ref.station.number, ref.cell.channel)] if ref.is_global else asked).append(point)
+        elif isinstance(ref, LocalValue) and ref.broadcast:
+            own[Channel(1, ref.cells[0].channel)].append(point)
+        else:
+            riders.append(point)
+    reads = [_global_read(command, broadcast) for command in plan_globals(settings.method, broadcast)]
+    if own:
+        first, last = min(own).channel, max(own).channel
+        reads.append(_global_read(ReadRun(1, first, last - first + 1), own))
+        reads[-1].own, reads[-1].stations = True, {}
+    if riders:
+        if not reads or any(isinstance(point.ref, Fact) and point.ref.needs_switches for point in riders):
+            reads.insert(0, IciRead(ReadSwitches()))
+        reads[0].points += riders
+        reads[0].riders = [point.ref for point in riders]
+    blocks = [Block(read.points, read, settings.wire_time(characters(settings.method, read.command))) for read in reads]
+    return [*blocks, *_link_blocks(settings, asked)]
+
+
+def _global_read(command: GlobalRead, wanted: dict[Channel, list[Point]]) -> IciRead:
+    read = IciRead(command)
+    for index, channel in enumerate(channels_of(command)):
+        read.stations.setdefault(Station(channel.station), []).append(index)
+        for point in wanted.get(channel, ()):
+            read.points.append(point)
+            read.slots.append((index, point.ref.format.decode))
+    return read
+
+
+def _link_blocks(settings: MooreSettings, points: list[Point]) -> Iterator[Block]:
+    def allowance(command: ReadParameters | ReadMultiByte) -> float:
+        return settings.link_timeout * LINK_MARGIN + 2 * settings.wire_time(characters(settings.method, command))
+
+    words: defaultdict[Station, defaultdict[Cell, list[Point]]] = defaultdict(lambda: defaultdict(list))
+    for point in points:
+        place = point.ref
+        if place.format.words == 1:
+            words[place.station][place.cell].append(point)
+        else:
+            yield Block([point], place, allowance(ReadMultiByte(place.station, place.cell, place.format.words)))
+    for station, wanted in words.items():
+        cells = sorted(wanted)
+        for start in range(0, len(cells), MAX_PARAMETERS):
+            command = ReadParameters(station, tuple(cells[start : start + MAX_PARAMETERS]))
+            found = [(index, point) for index, cell in enumerate(command.cells) for point in wanted[cell]]
+            read = ParameterRead(command, [(index, point.ref.format.decode) for index, point in found])
+            yield Block([point for _, point in found], read, allowance(command))

@@ -1,0 +1,230 @@
+"""`moore-ici`: a Model 320 ICI on a serial line, and the stations behind it."""
+
+import asyncio
+import contextlib
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from bridge.driver import Block, Driver, Host, Known, Reading, Result
+from bridge.errors import Refused
+from bridge.points import Action, Offer, Point
+from bridge.turns import Urgency, urgency
+from bridge.values import Quality, Value
+from southbound.moore import blocks, points
+from southbound.moore.blocks import IciRead, ParameterRead
+from southbound.moore.buffers import Extent
+from southbound.moore.census import Census, Found
+from southbound.moore.codec import MAX_STATIONS, Cell, Diagnose, ReadRun, ReadSwitches, Response, Station
+from southbound.moore.ici_points import Fact, Facts
+from southbound.moore.inbox import Inbox
+from southbound.moore.line import Line, Stalled
+from southbound.moore.link import Link, Mute, absence
+from southbound.moore.own_station import OwnStation
+from southbound.moore.points import Place, Task
+from southbound.moore.profile import check_extent
+from southbound.moore.records import read_record, send_record
+from southbound.moore.settings import LocalValue, MooreSettings, parse_station
+from southbound.moore.status import Error, explain
+from southbound.moore.writing import Writer
+
+SWEEP = 8
+"""Addresses that are searched for new stations at a time."""
+IDLE_LIMIT = 10.0
+"""However slow the scan, the ICI hears from us this often, for the sake of its default watchdog."""
+LISTENING_LIMIT = 1.0
+"""And this often where stations may ask us something, as they wait only 4 s."""
+
+_LOST = Reading(None, Quality.NO_COMMUNICATION)
+_INVALID = Reading(None, Quality.CONFIGURATION_ERROR)
+
+
+class MooreDriver(Driver[MooreSettings]):
+    Settings = MooreSettings
+    cycle_period = 0.2
+
+    def __init__(self, settings: MooreSettings, host: Host) -> None:
+        super().__init__(settings, host)
+        self._line = line = Line(settings, host)
+        self._link = Link(settings, line)
+        self._census = Census(settings, line, self._link)
+        self._writer = Writer(settings, self._link)
+        self._own = OwnStation(settings, line, host)
+        self._inbox = Inbox(settings, line, self._link, self._own, host)
+        self._open: set[Station] = set()
+        self._sweeps = itertools.cycle(range(1, MAX_STATIONS + 1, SWEEP))
+        self._swept = 0.0
+        self._counted = False
+        """Every address has been looked at since the ICI was opened."""
+
+    @classmethod
+    def offer(cls, settings: MooreSettings, known: Known) -> Offer:
+        return points.offer(settings, known)
+
+    @classmethod
+    def locate(cls, settings: MooreSettings, known: Known, address: str) -> Point:
+        return points.locate(settings, known, address)
+
+    @classmethod
+    def claims(cls, settings: MooreSettings) -> dict[str, str]:
+        return settings.claims()
+
+    def plan(self, points: Sequence[Point]) -> Sequence[Block]:
+        return blocks.plan(self.settings, points)
+
+    async def open(self) -> None:
+        self._open.clear()
+        self._counted = False
+        await self._line.open()
+        await self._own.tend()
+        await self._search()
+
+    async def close(self) -> None:
+        await self._line.close()
+
+    async def open_station(self, station: str) -> None:
+        address = parse_station(station)
+        found = await self._census.identify(address)
+        one = points.member(self.settings, {"stations": {station: found}}, address)
+        if one.entry.model and one.profile.type not in (None, found["type"]):
+            # Under the wrong profile, a write would reach some other value.
+            raise Refused(
+                f"{station} reports station type {found['type']}, but a Model {one.entry.model} has type "
+                f"{one.profile.type}. Check its address and its `model`."
+            )
+        loops = None if one.is_described else await self._census.loops(address, one.profile, found["channels"])
+        if loops is not None:
+            found["loops"] = loops
+        self._remember({address: found})
+        self._open.add(address)
+
+    async def cycle(self) -> None:
+        await self._own.tend()
+        urgency.set(Urgency.SCAN)  # the rest need not go ahead of a write
+        limit = 0 if self._inbox.expects_acknowledge else LISTENING_LIMIT if self.settings.local else IDLE_LIMIT
+        if asyncio.get_running_loop().time() - self._line.answered > limit:
+            await self._line.ask(ReadSwitches())
+        await self._inbox.drain()
+        await self._search()
+
+    async def read(self, block: Block) -> Sequence[Result]:
+        read = block.ref
+        if isinstance(read, IciRead):
+            return await self._read_ici(read)
+        station = read.command.station if isinstance(read, ParameterRead) else read.station
+        results: list[Result]
+        try:
+            if isinstance(read, ParameterRead):
+                words = await self._link.request(read.command, polling=True)
+                results = [decode(words[index : index + 1]) for index, decode in read.slots]
+            else:
+                results = [read.format.decode(await self._link.fetch(read, polling=True))]
+        except Mute as error:
+            if station.remote:
+                raise
+            self.host.report(str(station), str(error))  # what it broadcasts is still good
+            return [_LOST] * len(block.points)
+        self.host.report(str(station), None)
+        return results
+
+    async def write(self, point: Point, value: Value) -> None:
+        if isinstance(point.ref, LocalValue):
+            await self._own.write(point.ref, point.ref.format.encode(value))
+        else:
+            await self._writer.write(point.ref, value)
+
+    async def write_bit(self, point: Point, bit: int, on: bool) -> None:
+        if isinstance(point.ref, LocalValue):
+            await self._own.mask(point.ref, 1 << bit, on)
+        else:
+            await self._writer.mask(point.ref, 1 << bit, on)
+
+    async def call(self, action: Action, arguments: Sequence[Any]) -> Sequence[Value]:
+        task, place = action.ref
+        match task:
+            case Task.DIAGNOSE:
+                if error := (await self._line.ask(Diagnose())).error:
+                    raise Refused(f"the ICI's self-test failed: {explain(error)}.")
+            case Task.ADJUST:
+                return [await self._writer.adjust(place, arguments[0])]
+            case Task.ADJUST_ANY:
+                return [await self._writer.adjust(_moved(place, Cell(*arguments[:2])), arguments[2])]
+            case Task.READ_RECORD:
+                return [await read_record(self._link, place.station, Extent(*arguments))]
+            case Task.SEND_RECORD:
+                record, offset, data = arguments
+                await send_record(self._link, self._inbox, place.station, record, offset, data, self._line.link_wait)
+        return ()
+
+    async def _read_ici(self, read: IciRead) -> list[Result]:
+        line, command = self._line, read.command
+        if read.own and isinstance(command, ReadRun):
+            command = replace(command, station=line.switches.address)
+        try:
+            response = await line.ask(command, impatient=True)
+            results = [] if isinstance(command, ReadSwitches) else await self._channels(read, response, command.count)
+        except Stalled as error:
+            for station in list(self._open):
+                self._lose(station, str(error))
+            return [_LOST] * len(read.points)
+        if read.riders:
+            facts = Facts(response.status, line.switch_word, line.firmware, self._inbox.served, self._inbox.ignored)
+            results += [ref.of(facts) if isinstance(ref, Fact) else self._own.result(ref) for ref in read.riders]
+        return results
+
+    async def _channels(self, read: IciRead, response: Response, count: int) -> list[Result]:
+        fault = self._line.link_fault(response.status)
+        if response.error not in (0, Error.NOT_IN_DATABASE):
+            fault = f"{explain(response.error)}."
+        self.host.report("link", fault)
+        if fault:
+            for station in read.stations:
+                self._lose(station, fault)
+            return [_LOST] * len(read.slots)
+        values = response.channels(count)
+        if None in values:
+            for station, places in read.stations.items():
+                if station in self._open and all(values[place] is None for place in places):
+                    await self._see_whether_gone(station)
+        invalid = _LOST if response.error else _INVALID
+        return [invalid if (word := values[index]) is None else decode((word,)) for index, decode in read.slots]
+
+    async def _see_whether_gone(self, station: Station) -> None:
+        """The flags are the same for a station that is off as for channels that it does not have."""
+        response = await self._line.ask(ReadRun(station.number, 1, 1), impatient=True)
+        if response.channels(1) == [None]:
+            self._lose(station, str(absence(station)))
+
+    def _lose(self, station: Station, reason: str) -> None:
+        if station in self._open:
+            self._open.discard(station)
+            self.host.station_lost(str(station), reason)
+
+    async def _search(self) -> None:
+        """With no `stations`: look at all addresses at first, and then again once in each parameter scan."""
+        now = asyncio.get_running_loop().time()
+        if self.settings.stations is not None or self._line.link_fault(self._line.status):
+            return
+        if self._counted and now - self._swept < self.settings.parameter_scan * SWEEP / MAX_STATIONS:
+            return
+        first, count = (next(self._sweeps), SWEEP) if self._counted else (1, MAX_STATIONS)
+        self._swept, self._counted = now, True
+        with contextlib.suppress(Refused):
+            self._remember(await self._census.look(range(first, first + count)))
+
+    def _remember(self, news: dict[Station, Found]) -> None:
+        """Stations are never forgotten: the tags of one that is switched off stay, and are Bad."""
+        stations = dict(self.host.known.get("stations", {}))
+        for station, found in news.items():
+            before = stations.get(str(station), {})
+            stations[str(station)] = before | found if before.get("type") == found["type"] else found
+        self.host.remember({"stations": stations})
+
+
+def _moved(place: Place, cell: Cell) -> Place:
+    try:
+        check_extent(cell, place.format)
+    except ValueError as error:
+        raise Refused(str(error)) from None
+    return replace(place, cell=cell)

@@ -1,0 +1,276 @@
+"""One command and its response at a time, on the serial line to the ICI.
+
+A response does not say which command it answers. The rules that keep the two in step:
+- Only a response of the expected length counts.
+- After a timeout, a class 0 error or bytes that nobody asked for, command 2 goes first, as the manual wants.
+  The ICI answers in order, so whatever was late comes before that answer, and is dropped.
+- Where a late response could pass for that of command 2, a marker follows: a read whose length changes each time.
+- A response that repeats the one before it, sooner than the wire could carry a new one, is not trusted.
+"""
+
+import asyncio
+import itertools
+from enum import IntEnum
+from typing import NamedTuple
+
+from bridge.driver import Host
+from bridge.errors import DeviceError, NoAnswer, Refused, Unreachable
+from bridge.turns import Turns
+from southbound.moore.codec import Channel, Command, LinkCommand, ReadScattered, ReadSwitches, Response, Station
+from southbound.moore.framing import POWER_UP, ResponseFramer, encode_command, frame_length
+from southbound.moore.settings import MooreSettings
+from southbound.moore.status import (
+    Error,
+    Firmware,
+    Method,
+    Status,
+    Switches,
+    explain,
+    firmware_of,
+    is_class_0,
+    is_updating,
+)
+from southbound.transports.serial_port import SerialPort
+
+MAX_HEARD = 8192
+"""A line that brings this much with no answer in it carries only noise."""
+QUIET = 0.25
+"""After a damaged response, this much silence shows that no other is coming."""
+LATENCY = 0.05
+"""How long an adapter may sit on bytes that it has received."""
+ECHO_TRIES = 3
+STALL_GRACE = 0.3
+LINK_MARGIN = 1.25
+"""The manual gives the ICI's link timeout only as approximate."""
+
+
+class Stalled(DeviceError):
+    """The ICI has been waiting for a station for so long that it might as well be dead."""
+
+
+class Doubt(IntEnum):
+    NONE = 0
+    STATUS_DUE = 1
+    MARKER_DUE = 2
+
+
+class _Exchange(NamedTuple):
+    command: Command
+    response: Response
+    ended: float
+
+
+class Line:
+    def __init__(self, settings: MooreSettings, host: Host) -> None:
+        self._settings = settings
+        self._host = host
+        self._port = SerialPort(settings)
+        self._turns = Turns()
+        self._doubt = Doubt.MARKER_DUE
+        self._markers = itertools.cycle(range(1, 9))
+        self._last: _Exchange | None = None
+        self._failures = 0
+        self._waiting: tuple[Station, float] | None = None
+        """For whom the ICI is holding back its response, and since when."""
+        self.switches = Switches()
+        self.switch_word = 0
+        self.firmware = settings.firmware
+        self.status = 0
+        """The latest response status word."""
+        self.answered = 0.0
+        self.restarts = 0
+        """Counts the signs that the ICI may have been reset."""
+
+    @property
+    def link_wait(self) -> float:
+        return self._settings.link_timeout * LINK_MARGIN + self._settings.timeout
+
+    async def open(self) -> None:
+        await self._port.open()
+        self._doubt, self._failures = Doubt.MARKER_DUE, 0
+        self.restarts += 1
+        async with self._turns:
+            await self._get_in_step()
+
+    async def close(self) -> None:
+        await self._port.close()
+
+    def link_fault(self, status: int) -> str | None:
+        """Why nothing from the link can be trusted under this status word."""
+        if not status & Status.LINK_ONLINE:
+            return "the ICI finds no Local Instrument Link. Check the link cable on its terminal strip B."
+        if not is_updating(status, self.firmware):
+            return "the ICI's link database is not updating. Check the link, unless the ICI has just started."
+        return None
+
+    async def ask(self, command: Command, *, impatient: bool = False) -> Response:
+        """The response, which may hold any error but one of class 0. Only the `impatient` get `Stalled`."""
+        await (self._take_turn_soon() if impatient else self._turns.__aenter__())
+        try:
+            return await self._ask(command)
+        except NoAnswer as error:
+            # Counted here, or each lane would use up retries of its own before the ICI was given up.
+            self._failures += 1
+            if self._failures > self._settings.retries:
+                raise Unreachable(str(error.after(self._settings.retries + 1, self._settings.timeout))) from None
+            raise
+        finally:
+            await self._turns.__aexit__()
+
+    async def order(self, command: Command) -> Response:
+        """As `ask`, but any error is a refusal."""
+        response = await self.ask(command)
+        if response.error:
+            raise Refused(f"the ICI refused command {command.NUMBER}: {explain(response.error)}.")
+        return response
+
+    async def _take_turn_soon(self) -> None:
+        loop, settings = asyncio.get_running_loop(), self._settings
+        limit = settings.timeout * (settings.retries + 1) + STALL_GRACE
+        while True:
+            station, since = self._waiting or (None, loop.time())
+            if loop.time() >= since + limit:
+                raise Stalled(
+                    f"the ICI has not answered for over {limit:g} s, while it waits for {station}. "
+                    "With SW4 on its MPU board ON, it need not wait for stations."
+                )
+            try:
+                async with asyncio.timeout_at(since + limit):
+                    return await self._turns.__aenter__()
+            except TimeoutError:
+                continue
+
+    async def _ask(self, command: Command) -> Response:
+        self._drop_unasked()
+        for _ in range(ECHO_TRIES):
+            await self._get_in_step()
+            response, foreign = await self._exchange(command)
+            if not (foreign and command.ONLY_READS):
+                break
+        else:
+            raise self._no_answer(f"only repeated answers on {self._settings.port}")
+        if is_class_0(response.error):
+            raise await self._class_0(command, response.error)
+        self._failures = 0
+        return response
+
+    async def _class_0(self, command: Command, error: int) -> DeviceError:
+        if error not in (Error.INVALID_COMMAND, Error.INVALID_REQUEST):
+            self._doubt = Doubt.MARKER_DUE  # the ICI may have seen two commands in the damaged one
+            return self._no_answer(f"the ICI on {self._settings.port} reports {explain(error)}")
+        self._doubt = max(self._doubt, Doubt.STATUS_DUE)
+        await self._get_in_step()
+        if command.SECURITY and self.switches.security.forbids(command.SECURITY):
+            return Refused(self.switches.security.refusal(command.SECURITY))
+        advice = " It needs version BCA of the ICI." * (command.BCA_ONLY and error == Error.INVALID_COMMAND)
+        return Refused(f"the ICI refused command {command.NUMBER}: {explain(error)}.{advice}")
+
+    async def _get_in_step(self) -> None:
+        doubt = self._doubt
+        if not doubt:
+            return
+        self._doubt = Doubt.MARKER_DUE  # until this has worked
+        response, _ = await self._transact(ReadSwitches(), patient=True)
+        if not _has_switches(response) and is_class_0(response.error):
+            # The rest of an earlier command may have spoilt it.
+            doubt = Doubt.MARKER_DUE
+            response, _ = await self._transact(ReadSwitches(), patient=True)
+        if not _has_switches(response):
+            what = f"the ICI on {self._settings.port} reports {explain(response.error)}"
+            raise self._no_answer(what) if is_class_0(response.error) else Unreachable(f"{what}.")
+        if doubt is Doubt.MARKER_DUE:
+            marker = ReadScattered((Channel(self.switches.address, 1),) * next(self._markers))
+            response, _ = await self._transact(marker, patient=True)
+            if is_class_0(response.error):
+                raise self._no_answer(f"the ICI on {self._settings.port} reports {explain(response.error)}")
+        self._doubt = Doubt.NONE
+
+    async def _exchange(self, command: Command) -> tuple[Response, bool]:
+        """The response, and whether it may be that of another command over again."""
+        settings, loop = self._settings, asyncio.get_running_loop()
+        before, began = self._last, loop.time()
+        self._doubt = Doubt.MARKER_DUE if command.size == 1 else Doubt.STATUS_DUE  # stays if no response comes
+        response, alone = await self._transact(command)
+        suspect = foreign = False
+        if before and response == before.response:
+            length = settings.wire_time(frame_length(settings.method, 1 + len(response.data)))
+            soonest = length + settings.wire_time(frame_length(settings.method, len(command.words())))
+            foreign = command != before.command
+            # How long a station takes is not known, so the time that has passed clears only the ICI's own answers.
+            early = loop.time() - began < soonest or (foreign and isinstance(command, LinkCommand))
+            suspect = not alone or (early and began - before.ended < length + LATENCY)
+        self._doubt = Doubt.NONE if alone and not suspect else Doubt.MARKER_DUE
+        return response, suspect and foreign
+
+    async def _transact(self, command: Command, *, patient: bool = False) -> tuple[Response, bool]:
+        """The first response that fits, and whether nothing came after it."""
+        settings, loop = self._settings, asyncio.get_running_loop()
+        request, framer = encode_command(settings.method, command), ResponseFramer(settings.method, command.size)
+        self._host.trace.sent(request, command)
+        self._port.write(request)
+        sent = loop.time() + settings.wire_time(len(request))
+        if isinstance(command, LinkCommand) and self.switches.ack_delay:
+            self._waiting, patient = (command.station, sent), True
+        try:
+            wait = self.link_wait if self._waiting else settings.timeout
+            responses, heard = await self._listen(framer, command.size, sent + wait, patient)
+        finally:
+            self._waiting = None
+        self._host.trace.received(heard, responses[0] if responses else "no valid answer" if heard else "no answer")
+        self._look_for_power_up(heard)
+        if not responses:
+            self._port.discard_output()
+            raise self._no_answer(f"no {'valid ' * bool(heard)}answer on {settings.port}")
+        response = responses[0]
+        self._note(command, response, loop.time())
+        return response, len(responses) == 1 and not framer.has_rest
+
+    async def _listen(
+        self, framer: ResponseFramer, size: int, start: float, patient: bool
+    ) -> tuple[list[Response], bytes]:
+        """`start` is the time by which a response must have begun."""
+        settings = self._settings
+        length = frame_length(settings.method, 1 + size)
+        heard, deadline = b"", start
+        while len(heard) < MAX_HEARD and (data := await self._port.read(deadline)):
+            heard += data
+            if responses := framer.feed(data):
+                return responses, heard
+            deadline = start + settings.wire_time(min(len(heard), length) + length)
+            if len(heard) >= length and not patient:
+                deadline = min(deadline, asyncio.get_running_loop().time() + QUIET)
+        return list(filter(None, [framer.finish()])), heard
+
+    def _note(self, command: Command, response: Response, now: float) -> None:
+        if self._settings.firmware is Firmware.AUTO and (seen := firmware_of(response.status)) is not Firmware.AUTO:
+            self.firmware = seen
+        if not is_class_0(response.error):
+            if is_updating(response.status, self.firmware) and not is_updating(self.status, self.firmware):
+                self.restarts += 1
+            self.status = response.status
+        if isinstance(command, ReadSwitches) and _has_switches(response):
+            self.switch_word = response.data[0]
+            self.switches = Switches.decode(self.switch_word)
+        self._last, self.answered = _Exchange(command, response, now), now
+
+    def _drop_unasked(self) -> None:
+        if unasked := self._port.discard_input():
+            self._host.trace.received(unasked, "not asked for")
+            self._look_for_power_up(unasked)
+            self._doubt = Doubt.MARKER_DUE
+
+    def _look_for_power_up(self, data: bytes) -> None:
+        if self._settings.method is Method.ASCII and (message := POWER_UP.search(data)):
+            self._host.log.info("the ICI has restarted", message=message[0].decode())
+            self.restarts += 1
+            if self._settings.firmware is Firmware.AUTO:
+                self.firmware = Firmware(message[1].decode())
+
+    def _no_answer(self, what: str) -> NoAnswer:
+        settings = self._settings
+        return NoAnswer(what, f"Check the cable, and that the ICI is set to {settings.framing}, {settings.method}.")
+
+
+def _has_switches(response: Response) -> bool:
+    """An error's null data cannot be a true status word, in which null filling would show."""
+    return bool(response.data) and not (response.error and not response.data[0])

@@ -1,0 +1,43 @@
+"""The conformance suite in every combination of the ICI's switches.
+
+Its tests mostly wait, so each runs for the four settings of SW3 and SW4 side by side, each with its own plant.
+"""
+
+import asyncio
+import itertools
+
+import pytest
+
+from tests.conformance import Case, Conformance
+from tests.southbound.moore.rig import device
+
+CHECKS = [name for name in vars(Conformance) if name.startswith("test_")]
+
+
+def case(method, firmware, ack_delay, null_fill):
+    # The two security levels that allow a write take turns. The tests of writing cover the other two.
+    security = "record" if ack_delay is null_fill else "none"
+    switches = {"firmware": firmware, "ack_delay": ack_delay, "null_fill": null_fill, "security": security}
+    keys = device(switches, method=method, timeout="700ms", link_timeout="300ms")
+    return Case(keys, "s23.loop1.process", (25.0, 62.5), "s23.loop1.setpoint", (30.0, 70.0), other_station="s2")
+
+
+class EverySwitch:
+    method: str
+    firmware: str
+
+    @pytest.mark.parametrize("check", CHECKS)
+    async def test_conformance(self, make_plant, check):
+        async with asyncio.TaskGroup() as group:
+            for ack_delay, null_fill in itertools.product((True, False), repeat=2):
+                one = case(self.method, self.firmware, ack_delay, null_fill)
+                plant = await make_plant({"devices": {"d": {**one.device, "writable": [one.output]}}})
+                group.create_task(labelled(getattr(Conformance(), check)(plant, one), one))
+
+
+async def labelled(check, one):
+    try:
+        await check
+    except Exception as error:
+        error.add_note(f"with the switches {one.device['simulation']}")
+        raise

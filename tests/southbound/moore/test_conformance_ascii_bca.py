@@ -1,0 +1,5 @@
+from tests.southbound.moore.combinations import EverySwitch
+
+
+class TestAsciiBca(EverySwitch):
+    method, firmware = "ascii", "bca"
