@@ -78,3 +78,16 @@ devices:
       beam_current: {address: di0.b1.ai0, scale: {raw: [0, 10], to: [0, 5]}, unit: mA, deadband: 0.01}
       dipole_field: {address: di1.b2.port1.dtm0.field}
       gate_valve_open: {address: di1.b1.di0}
+  boiler:
+    description: Moore controllers in the boiler house
+    driver: moore-ici
+    port: /dev/ttyUSB1
+    stations:
+      23: {model: 352, loops: {1: {range: [0, 400], unit: °C}}}
+      2: {model: 353, loops: {1: {channel: 8}}}
+    writable: ["s*.loop1.setpoint", "s*.loop1.valve", "s*.loop1.auto", "s*.loop1.adjust_*"]
+    tags:
+      steam_temperature: {address: s23.loop1.process, deadband: 0.2}
+      steam_setpoint: {address: s23.loop1.setpoint, access: rw, limits: [150, 320]}
+      steam_valve: s23.loop1.valve
+      drum_level: s2.loop1.process
