@@ -1,0 +1,240 @@
+"""The card's processor, as the host sees it: whether it runs, what it reports, and whether a message got through.
+
+The rules:
+- Memory keeps its contents when the processor stops, so nothing in it is believed without a *beat*: a sign,
+  such as a message counter that moves, that the processor ran a moment ago.
+- Whoever waits for the card does so in `wait`, which keeps the time-out kicked and the error byte clear.
+"""
+
+import asyncio
+import time
+from collections.abc import Callable
+
+from bridge.driver import Host
+from bridge.errors import NoAnswer, Unreachable
+from southbound.group3.loop import codec
+from southbound.group3.loop.codec import Break, Definition, Detail, Error, Feature, LoopStatus, Mode, System
+from southbound.group3.loop.dualport import Dualport
+from southbound.group3.loop.image import KICK_NOTE, Area, Image, Use
+from southbound.group3.loop.settings import CardSettings
+
+POLL = 0.002
+FRESH = 0.25
+"""How old a beat may be, in seconds."""
+ERROR_MEMORY = 2.0
+"""An error that has not come again for so long has ended."""
+_NOTE_UNIT = 0.01
+_SENT, _RECEIVED, _ERROR, _ERROR_COUNT = map(int, (System.SENT, System.RECEIVED, System.ERROR, System.ERROR_COUNT))
+_BREAKS = {Error.BREAK: Break.LOCATED, Error.INACTIVE: Break.INACTIVE, Error.NO_ECHO: Break.NO_ECHO}
+
+
+class Tally:
+    """Follows a message counter by its lowest byte. No flag guards the four, and one byte cannot be torn.
+
+    It counts too few if it is not read often enough, and never too many.
+    """
+
+    def __init__(self, dualport: Dualport, counter: System) -> None:
+        self._cells, self._offset = dualport.cells, int(counter)
+        self._last = self._cells[self._offset]
+        self._total = 0
+
+    def read(self) -> int:
+        byte = self._cells[self._offset]
+        self._total += byte - self._last & 0xFF
+        self._last = byte
+        return self._total
+
+
+class Card:
+    """One connection to a card. Nothing is written before the version string has been seen."""
+
+    def __init__(self, settings: CardSettings, image: Image, host: Host) -> None:
+        """Raises `Unreachable`."""
+        self.settings, self.image, self.host = settings, image, host
+        self.place = f"{settings.dualport.file} at offset {settings.dualport.offset:#x}"
+        self.dualport = Dualport(settings.dualport)
+        self.cells = self.dualport.cells
+        try:
+            self.version = self._identify()
+        except Unreachable:
+            self.dualport.close()
+            raise
+        self.in_charge = False
+        """The card holds `image`, so its data areas and its error byte are ours."""
+        self.on_timeout: Callable[[], None] = lambda: None
+        """Called before the kick that ends a host time-out."""
+        self.errors_seen = 0
+        self.last_error = (0, 0)
+        self._recent: dict[tuple[int, int], float] = {}
+        self._by_meters = image.mode is Mode.SERIAL
+        self.mute = self._by_meters and image.areas[0].use is Use.PORT
+        """A general serial port with nothing to send or receive gives no sign of life."""
+        self._signs = self._read_signs()
+        self._looked = self._beat_seen = time.monotonic()
+        self._beat_after = -FRESH
+        self._kicked = 0.0
+
+    def _identify(self) -> str:
+        found = self.dualport.read(System.VERSION, 4)
+        if not (version := codec.decode_version(found)):
+            raise Unreachable(
+                f"no Loop Controller in {self.place}: its version would be at 18h, where there is {found.hex(' ')}. "
+                "Nothing was written. Check `file`, `offset` and `vme`."
+            )
+        if lacking := [feature for feature in self.image.needs if not feature.within(version)]:
+            raise Unreachable(max(lacking, key=lambda feature: feature.value).complaint(version))
+        return version
+
+    def has(self, feature: Feature) -> bool:
+        return feature.within(self.version)
+
+    @property
+    def running(self) -> bool:
+        return bool(self.cells[System.ENABLE] & 1) and (
+            self.cells[System.COMMS] == 1 or not self.has(Feature.STATUS_BYTES)
+        )
+
+    @property
+    def holds_image(self) -> bool:
+        cells = self.cells
+        return not cells[System.FLAG] and all(cells[offset] == byte for offset, byte in self.image.setup.items())
+
+    @property
+    def silence(self) -> float:
+        """The seconds since the last beat."""
+        return self._looked - self._beat_seen
+
+    def stopped(self) -> NoAnswer:
+        return NoAnswer(
+            f"no sign of life from the Loop Controller in {self.place}", "Its processor has stopped: reset the card."
+        )
+
+    def verify(self) -> None:
+        """Raise `Unreachable` if this is no longer the card that was set up."""
+        self.dualport.check()
+        cells = self.cells
+        same = all(cells[offset] == self.image.setup[offset] for offset in (System.MODE, System.COUNT))
+        if not (same and self.running and self.dualport.read(System.VERSION, 4) == self.version.encode()):
+            self.in_charge = False
+            raise Unreachable(f"the Loop Controller in {self.place} was reset, or stopped by another program.")
+
+    def watch(self) -> None:
+        now, signs, cells = time.monotonic(), self._read_signs(), self.cells
+        beat = signs != self._signs or self.mute
+        if self.in_charge:
+            if self._by_meters and cells[System.LAST_UPDATED]:
+                cells[System.LAST_UPDATED], beat = 0, True
+            if cells[_ERROR] or self._recent:
+                self._take_error(now)
+            if self.image.host_timeout and now - self._kicked > _NOTE_UNIT:
+                self._kick(now)
+        if beat:
+            self._beat_after, self._beat_seen = self._looked, now
+        self._signs, self._looked = signs, now
+
+    def _read_signs(self) -> tuple[int, ...]:
+        cells = self.cells
+        return cells[_SENT], cells[_SENT + 1], cells[_RECEIVED], cells[_ERROR_COUNT]
+
+    def _take_error(self, now: float) -> None:
+        if code := self.cells[_ERROR]:
+            self.last_error = code, self.cells[System.DETAIL]
+            self.cells[_ERROR] = 0  # the card reports no other until then
+            self.errors_seen += 1
+            located = codec.error_meaning(self.image.mode, code)[1] in (Detail.DI, Detail.DEFINITION)
+            error = self.last_error if located else (code, 0)
+            if error not in self._recent and code not in _BREAKS:
+                self.host.report(f"card error {error}", f"the card reports {self.image.explain(*error)}.")
+            self._recent[error] = now
+        self.forget_errors(now - ERROR_MEMORY)
+
+    def forget_errors(self, before: float) -> None:
+        for error in [error for error, seen in self._recent.items() if seen < before]:
+            del self._recent[error]
+            self.host.report(f"card error {error}", None)
+
+    def _kick(self, now: float) -> None:
+        # The manual does not say whether a time-out zeroes the dualport or only what is sent from it. In the
+        # second case a kick would switch the outputs on again, so they are zeroed here first.
+        if not self.cells[System.KICK]:
+            (then,) = KICK_NOTE.unpack(self.dualport.read(self.image.notes, KICK_NOTE.size))
+            if (int(now / _NOTE_UNIT) - then & 0xFFFFFFFF) * _NOTE_UNIT > self.image.host_timeout:
+                self.on_timeout()
+        self.cells[System.KICK] = 1
+        self.dualport.write(self.image.notes, KICK_NOTE.pack(int(now / _NOTE_UNIT) & 0xFFFFFFFF))
+        self._kicked = now
+
+    async def wait(self, condition: Callable[[], object], limit: float) -> bool:
+        """Whether `condition` came true within `limit` seconds."""
+        start = time.monotonic()
+        while True:
+            self.watch()
+            waited = self._looked - start
+            if condition():
+                return True
+            if waited > limit:
+                return False
+            await asyncio.sleep(max(POLL, min(waited / 10, 0.02)))
+
+    async def alive(self) -> None:
+        if not await self.wait(lambda: self._looked - self._beat_after < FRESH, self.settings.timeout):
+            raise self.stopped()
+
+    def late(self, what: str, station: str) -> NoAnswer:
+        """The error for something that the card has not done in time."""
+        if self.silence > self.settings.timeout / 2:
+            return self.stopped()
+        return NoAnswer(what, station=station)
+
+    def loop_byte(self) -> int:
+        """Firmware without a loop status shows a break only by its errors."""
+        if self.image.mode is Mode.LINK or self.mute:
+            return 0
+        if self.has(Feature.STATUS_BYTES):
+            return self.cells[System.LOOP]
+        byte = 0
+        for code, detail in self._recent:
+            if code in _BREAKS:
+                byte |= _BREAKS[Error(code)] | detail & 0x0F
+        return byte
+
+    def loop_fault(self) -> str | None:
+        byte = self.loop_byte()
+        return str(LoopStatus.decode(self.image.mode, byte)) if byte else None
+
+    def fault(self, area: Area) -> str | None:
+        """Why the board or port of this area is out of reach, if it is."""
+        if broken := self.loop_fault():
+            return broken
+        if not isinstance(definition := area.definition, Definition):
+            return None
+        flagged = self.has(Feature.OFFLINE_FLAG)
+        if flagged and not self.cells[area.state]:
+            return None
+        for code, detail in self._recent:
+            text, meaning = codec.error_meaning(self.image.mode, code)
+            if (meaning is Detail.DEFINITION and detail == area.number) or (
+                code == Error.NO_RESPONSE and detail == definition.di
+            ):
+                return f"{area.station} is offline: {text}. Check its address switch, its jumpers and `type`."
+        return f"{area.station} is offline. Check its address switch, its jumpers and `type`." if flagged else None
+
+    async def reached(self, require: Callable[[], None]) -> None:
+        """Return once a board has answered a message that left after this call began.
+
+        No board acknowledges its outputs to the host. But the card asks each definition once a round, and flags
+        a board that misses ten messages. So it is enough to see two whole rounds in which every message was
+        answered, or else eleven rounds after which `require`, which raises for an offline board, is content.
+        """
+        sent, received = Tally(self.dualport, System.SENT), Tally(self.dualport, System.RECEIVED)
+        errors, count = (self.errors_seen, self.cells[_ERROR_COUNT]), 0
+        while True:
+            if not await self.wait(lambda: sent.read() > count, self.settings.timeout):  # noqa: B023
+                require()
+                raise self.stopped()
+            count = sent.read()
+            clean = count - received.read() <= 1 and errors == (self.errors_seen, self.cells[_ERROR_COUNT])
+            require()
+            if count // len(self.image.areas) > (2 if clean else codec.OFFLINE_AFTER + 1):
+                return
