@@ -11,7 +11,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-from bridge.errors import NoAnswer, Unreachable
+from bridge.errors import InUse, NoAnswer, Unreachable
 from bridge.trace import Tracer
 from bridge.turns import Turns
 from southbound.mesa.hostmot2 import lbp16, registers
@@ -120,7 +120,7 @@ class EthernetBus(Bus):
         before = await self._peek()
         await asyncio.sleep(LISTEN_TIME)
         if (found := await self._peek()) != before:
-            raise Unreachable(f"another program is running the card at {self.name}. Stop it first.")
+            raise InUse(f"another program is running the card at {self.name}. Stop it first.")
         self._number = (found + random.randrange(1, 2**20)) % 2**31
         self._answered.append(found)
         self._oldest = self._number + 1

@@ -6,13 +6,14 @@ import os
 import time
 from collections.abc import Sequence
 
-from bridge.driver import Block, Driver, Host, Known, Reading, Result
+from bridge.driver import Block, Host, Known, Reading, Result
 from bridge.errors import DeviceError, NoAnswer, Refused
 from bridge.points import Action, Kind, Offer, Point
 from bridge.turns import Urgency, urgency
 from bridge.values import Quality, Value
 from southbound.mesa import parameters
 from southbound.mesa.descriptors import Description, Direction
+from southbound.mesa.driver import CyclicDriver
 from southbound.mesa.hostmot2.bus import Batch, make_bus
 from southbound.mesa.hostmot2.card import Bitten, Card
 from southbound.mesa.hostmot2.exchange import SETTLE, Channel, Port, exchange
@@ -30,12 +31,11 @@ RESTART_PERIOD = 0.5
 _NOT_EXCHANGED = Reading(None, Quality.DEVICE_FAILURE)
 
 
-class HostMot2Driver(Driver[HostMot2Settings]):
+class HostMot2Driver(CyclicDriver[HostMot2Settings]):
     Settings = HostMot2Settings
 
     def __init__(self, settings: HostMot2Settings, host: Host) -> None:
         super().__init__(settings, host)
-        self.cycle_period = settings.cycle
         self.bus = make_bus(settings, host.trace)
         self.channels = {
             f"ch{number}": Channel(number, RemoteState(host, remote, settings.cycle, f"ch{number}"))

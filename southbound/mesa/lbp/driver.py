@@ -9,7 +9,7 @@ import time
 from collections.abc import Sequence
 from functools import partial
 
-from bridge.driver import Block, Driver, Host, Known, Result
+from bridge.driver import Block, Host, Known, Result
 from bridge.errors import BadAddress, DeviceError, Refused, Unreachable
 from bridge.points import Action, Kind, Offer, Point
 from bridge.turns import Turns
@@ -18,6 +18,7 @@ from southbound.mesa import codec, parameters
 from southbound.mesa.codec import Discovery, Get, Local, Memory, Put, RemoteFault, Rpc, Special, Status, put
 from southbound.mesa.descriptors import Description, Identity, printable
 from southbound.mesa.discovery import discover, require_tables
+from southbound.mesa.driver import CyclicDriver
 from southbound.mesa.fields import pack
 from southbound.mesa.lbp.link import Link
 from southbound.mesa.lbp.settings import LbpSettings
@@ -43,12 +44,11 @@ _STATUS_POINTS = [
 _CLEAR_STATUS = Action("lbp.clear", description="Clear the LBP status bits")
 
 
-class LbpDriver(Driver[LbpSettings]):
+class LbpDriver(CyclicDriver[LbpSettings]):
     Settings = LbpSettings
 
     def __init__(self, settings: LbpSettings, host: Host) -> None:
         super().__init__(settings, host)
-        self.cycle_period = settings.cycle
         self.state = RemoteState(host, settings, settings.cycle)
         self._link = Link(settings, host.trace)
         self._ask_slowly = partial(self._link.ask, allowance=parameters.EEPROM_TIME)
