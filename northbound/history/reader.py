@@ -3,11 +3,12 @@
 import contextlib
 import sqlite3
 from collections.abc import Callable, Iterator
+from operator import itemgetter
 from pathlib import Path
 
 from northbound.history.archive import FILE, VERSION
 from northbound.history.database import Unusable, check_version, explain
-from northbound.history.samples import EARLIEST, LATEST, Sample, unpack
+from northbound.history.samples import EARLIEST, LATEST, NOT_RECORDED, Sample, unpack
 
 _MOST_ROWS = 4096
 _SELECT = "SELECT time, quality, type, value FROM samples WHERE tag = ? AND time BETWEEN ? AND ? ORDER BY time"
@@ -19,6 +20,8 @@ class Reader:
     def __init__(self, connection: sqlite3.Connection, cancelled: Callable[[], bool]) -> None:
         self.complete_until: int = connection.execute("SELECT alive FROM clock").fetchone()[0]
         """Nothing is known of any later time."""
+        self.interrupted = False
+        """Recording has stopped. The gap shows already, although it could not be written yet."""
         self._connection = connection
         self._cancelled = cancelled
 
@@ -33,6 +36,14 @@ class Reader:
     def select(self, tag: int | None, low: int, high: int, limit: int, backwards: bool) -> list[Sample]:
         if self._cancelled():
             raise Unusable("the query was given up.")
+        samples = self._stored(tag, low, high, limit, backwards)
+        if self.interrupted and low <= (gap := self.complete_until + 1) <= high:
+            last = self._stored(tag, EARLIEST, gap, 1, True)
+            if last and last[0].quality is not NOT_RECORDED:
+                return sorted([*samples, Sample(gap, NOT_RECORDED, None)], key=itemgetter(0), reverse=backwards)[:limit]
+        return samples
+
+    def _stored(self, tag: int | None, low: int, high: int, limit: int, backwards: bool) -> list[Sample]:
         query = f"{_SELECT} {'DESC' if backwards else 'ASC'} LIMIT ?"
         return [unpack(*row) for row in self._connection.execute(query, (tag, low, high, limit)).fetchall()]
 

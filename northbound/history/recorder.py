@@ -20,7 +20,7 @@ from northbound.history.plugin import SECTION, HistorySettings
 from northbound.history.reader import Reader, reading
 from northbound.history.samples import SECOND, Sample
 from northbound.history.selection import chooser
-from northbound.history.trend import ended, trend
+from northbound.history.trend import trend
 
 if TYPE_CHECKING:
     from bridge.core import Bridge
@@ -124,14 +124,17 @@ class Recorder(Server):
                 await asyncio.shield(self._flush(self._feed, idle_too=False))
             if self._stopping.is_set():
                 raise Unusable("history is being stopped.")
-            complete_until = now if self.healthy else 0
+            recording = self.healthy
 
             def run() -> T:
-                with reading(
-                    self._bridge.state.folder, lambda: abandoned.is_set() or self._stopping.is_set()
-                ) as reader:
-                    reader.complete_until = max(reader.complete_until, complete_until)
+                with reading(self._bridge.state.folder, given_up) as reader:
+                    reader.interrupted = not recording
+                    if recording:
+                        reader.complete_until = max(reader.complete_until, now)
                     return ask(reader)
+
+            def given_up() -> bool:
+                return abandoned.is_set() or self._stopping.is_set()
 
             return await asyncio.get_running_loop().run_in_executor(self._readers, run)
         finally:
@@ -141,12 +144,7 @@ class Recorder(Server):
     async def trend(self, name: str, start: float, end: float, points: int = 1000) -> list[Sample]:
         """About `points` samples at most, to draw as steps. The first is the one that held at `start`."""
         low, high = round(start * SECOND), round(end * SECOND)
-
-        def ask(reader: Reader) -> list[Sample]:
-            samples = trend(reader.track(name), low, high, points)
-            return samples if self.healthy else ended(samples, reader.complete_until, high)
-
-        return await self.query(ask)
+        return await self.query(lambda reader: trend(reader.track(name), low, high, points))
 
     async def _run(self, feed: Feed) -> None:
         loop = asyncio.get_running_loop()

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from itertools import chain, groupby, islice
 
 from northbound.history.reader import Track
-from northbound.history.samples import NOT_RECORDED, Sample
+from northbound.history.samples import Sample
 
 _KEPT_OF_SLICE = 4
 
@@ -19,13 +19,6 @@ def trend(track: Track, start: int, end: int, points: int) -> list[Sample]:
         slices = groupby(chain(inside, samples), lambda sample: (sample.micros - start) // width)
         inside = [sample for _, part in slices for sample in _telling(part)]
     return [held, *inside] if held else inside
-
-
-def ended(samples: list[Sample], complete_until: int, end: int) -> list[Sample]:
-    """While nothing is recorded, the gap has no sample of its own yet."""
-    if samples and samples[-1].micros <= complete_until < end:
-        return [*samples, Sample(complete_until + 1, NOT_RECORDED, None)]
-    return samples
 
 
 def _telling(samples: Iterable[Sample]) -> list[Sample]:

@@ -1,0 +1,92 @@
+"""Raw and at-time reads (Part 11, 6.5). They block on the disk."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from enum import IntEnum
+from itertools import islice
+from typing import NamedTuple, Protocol
+
+from bridge.values import DataType, Value
+from northbound.history.reader import Track
+from northbound.history.samples import EARLIEST, LATEST, SECOND, Sample, to_micros
+from northbound.opcua.status import Status
+
+
+class Origin(IntEnum):
+    """The historian's info bits of a status code, each with the bit that says they are there."""
+
+    CALCULATED = 0x0401
+    INTERPOLATED = 0x0402
+    PARTIAL = 0x0404
+    MULTI_VALUE = 0x0410
+
+
+class Answer(NamedTuple):
+    micros: int
+    status: int
+    value: Value | None = None
+    type: DataType = DataType.FLOAT64
+
+
+class Progress(NamedTuple):
+    """Where a page ended. A time, not an offset: samples that come or go meanwhile shift nothing."""
+
+    done: int = 0
+    last: int | None = None
+
+
+class Read(Protocol):
+    def answers(self, track: Track, progress: Progress, expect: int) -> Iterator[Answer | Sample]:
+        """All that follow `progress`. The caller takes about `expect` of them."""
+
+
+@dataclass(frozen=True)
+class RawRead:
+    """From `first`, which counts, towards `end`, which does not. If they are equal, that one moment."""
+
+    first: int
+    end: int | None
+    backwards: bool
+    bounds: bool
+    total: int | None = None
+    """The most values in all pages together."""
+
+    def answers(self, track: Track, progress: Progress, expect: int) -> Iterator[Answer | Sample]:
+        left = None if self.total is None else self.total - progress.done
+        return islice(self._all(track, progress.last, expect), left)
+
+    def _all(self, track: Track, last: int | None, expect: int) -> Iterator[Answer | Sample]:
+        step = -1 if self.backwards else 1
+        behind, ahead = (track.at_or_before, track.at_or_after)[::step]
+        if self.bounds and last is None:
+            yield behind(self.first) or Answer(self.first, Status.BadBoundNotFound)
+            last = self.first
+        near = self.first if last is None else last + step
+        end = self.first + step if self.end == self.first else self.end
+        far = (EARLIEST if self.backwards else LATEST) if end is None else end - step
+        for sample in track.between(*(near, far)[::step], backwards=self.backwards, expect=expect):
+            last = sample.micros
+            yield sample
+        if self.bounds and last is not None:
+            if end is None:
+                yield Answer(last + step * SECOND, Status.BadBoundNotFound)  # an open end has no time of its own
+            else:
+                yield ahead(end) or Answer(end, Status.BadBoundNotFound)
+
+
+@dataclass(frozen=True)
+class AtTimeRead:
+    """Changes are recorded, so a value holds until the next sample: nothing is sloped, and no gap is bridged."""
+
+    times: Sequence[datetime]
+
+    def answers(self, track: Track, progress: Progress, expect: int) -> Iterator[Answer | Sample]:
+        for micros in map(to_micros, self.times[progress.done :]):
+            held = track.at_or_before(micros)
+            if held and held.micros == micros:
+                yield held
+            elif held is None or held.value is None or micros > track.complete_until:
+                yield Answer(micros, Status.BadNoData)
+            else:
+                yield Answer(micros, int(held.quality) | Origin.INTERPOLATED, held.value, held.type)
