@@ -9,6 +9,7 @@ from asyncua.common.connection import MessageChunk, SecureConnection, TransportL
 from asyncua.common.utils import Buffer
 from asyncua.crypto import security_policies, uacrypto
 from asyncua.ua import ua_binary
+from cryptography.exceptions import InvalidSignature
 
 from northbound.opcua import encoding, limits
 from northbound.opcua.certificates.chain import Chain
@@ -139,7 +140,7 @@ class Channel:
     def signed_by_client(self, data: bytes, signature: bytes | None) -> bool:
         try:
             self._policy.asymmetric_cryptography.Verifier.verify(data, signature or b"")
-        except (uacrypto.InvalidSignature, ValueError):
+        except (InvalidSignature, ValueError):
             return False
         return True
 

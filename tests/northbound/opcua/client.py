@@ -16,7 +16,7 @@ from bridge import users
 from tests.plant import PATIENCE, free_port, until
 
 PASSWORD = "correct horse"
-_CHEAP_HASH = argon2.PasswordHasher(time_cost=1, memory_cost=8, parallelism=1).hash(PASSWORD)
+CHEAP_HASH = argon2.PasswordHasher(time_cost=1, memory_cost=8, parallelism=1).hash(PASSWORD)
 
 
 def section(**keys):
@@ -32,7 +32,7 @@ def add_user(plant, role, name=None):
     """Returns the name, which is that of the role unless given. The password is `PASSWORD`."""
     name = name or str(role)
     known = (plant.state.load(users.FILE, users.VERSION) or {"users": {}})["users"]
-    plant.state.save(users.FILE, users.VERSION, {"users": {**known, name: {"role": role, "hash": _CHEAP_HASH}}})
+    plant.state.save(users.FILE, users.VERSION, {"users": {**known, name: {"role": role, "hash": CHEAP_HASH}}})
     return name
 
 
