@@ -1,7 +1,8 @@
 """A CAN bus for drivers, through any interface of python-can. Only 11-bit data frames pass.
 
-python-can is an optional extra, and its calls block. So it is imported, opened, written to and closed in a
-thread of the bus's own. Interfaces that have a descriptor are read on the loop; the rest in a second thread.
+python-can is an optional extra, and its calls may block. So it is imported, opened and closed in a thread of
+the bus's own, which also sends, while a second one reads. slcan and SocketCAN have a descriptor that tells when
+a call will not block. They are read and written on the loop: a thread falls far behind while the loop is busy.
 """
 
 import asyncio
@@ -11,10 +12,13 @@ import fcntl
 import os
 import queue
 import select
+import socket
+import struct
 import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
+from functools import partial
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import AfterValidator, Field, StringConstraints
@@ -74,14 +78,16 @@ class CanBus:
         self._on_frame = on_frame
         self._on_failure = on_failure
         self._loop = asyncio.get_running_loop()
-        self._unsent: queue.SimpleQueue[tuple[Frame, float] | None] = queue.SimpleQueue()
+        self._unsent: queue.Queue[tuple[Any, float] | None] = queue.Queue()
         self._bus: Any = None
         self._descriptor: int | None = None
-        self._watch = select.poll()
+        self._readable, self._writable = select.poll(), select.poll()
         self._ended: Future[None] | None = None
         self.failure = ""
         self.garbled = 0
         """Lines from a serial adapter that were no frame."""
+        self.dropped = 0
+        """Frames that expired unsent, or arrived while `MAX_BURST` others were waiting for the loop."""
 
     async def open(self) -> None:
         opened: Future[Any] = Future()
@@ -91,7 +97,8 @@ class CanBus:
         threading.Thread(target=self._run, args=(opened, self._ended), name="can", daemon=True).start()
         self._bus, self._descriptor = await asyncio.wrap_future(opened)
         if self._descriptor is not None:
-            self._watch.register(self._descriptor, select.POLLIN)
+            self._readable.register(self._descriptor, select.POLLIN)
+            self._writable.register(self._descriptor, select.POLLOUT)
             self._loop.add_reader(self._descriptor, self.drain)
 
     async def close(self) -> None:
@@ -105,14 +112,22 @@ class CanBus:
         """The frame is dropped unless the adapter takes it before `time.monotonic()` reaches `expires`."""
         if self._unsent.qsize() >= MAX_UNSENT:
             self._fail("takes no more frames. Check the adapter")
+        if not self.failure and time.monotonic() < expires:
+            import can
+
+            message = can.Message(arbitration_id=frame.identifier, data=frame.data, is_extended_id=False)
+            at_once = self._descriptor is not None and not self._unsent.unfinished_tasks and self._writable.poll(0)
+            if not (at_once and self._offer(self._bus, message, 0, self._fail)):
+                self._unsent.put((message, expires))
+        else:
+            self.dropped += 1
         if self.failure:
             raise Unreachable(self.failure)
-        self._unsent.put((frame, expires))
 
     def drain(self) -> None:
         """Deliver what has arrived. Call it before giving up on an answer: this process may be the late one."""
         for _ in range(MAX_BURST):
-            if self._descriptor is None or not self._watch.poll(0):
+            if self._descriptor is None or not self._readable.poll(0):
                 return
             try:
                 message = self._receive(self._bus, 0)
@@ -130,6 +145,16 @@ class CanBus:
             self.garbled += 1
             bus.flush()  # slcan keeps a line that is not text, and would fail on it for ever
             return None
+
+    def _offer(self, bus: Any, message: Any, timeout: float | None, fail: Callable[[str], object]) -> bool:
+        """False if the message should be offered again."""
+        try:
+            bus.send(message, timeout)
+        except Exception as error:
+            if getattr(error, "error_code", None) == errno.ENOBUFS:  # SocketCAN's queue holds only ten frames
+                return False
+            fail(f"cannot send ({_explain(error)})")
+        return True
 
     def _deliver(self, message: Any) -> None:
         if message is None or self.failure or not message.is_rx:
@@ -174,6 +199,7 @@ class CanBus:
             opened.set_result((bus, descriptor))
             while item := self._unsent.get():
                 self._transmit(bus, *item)
+                self._unsent.task_done()
 
     def _connect(self, stack: contextlib.ExitStack) -> Any:
         import can
@@ -193,9 +219,18 @@ class CanBus:
         options |= {key: _typed(text) for key, text in settings.options.items()}
         channel = int(settings.channel) if settings.channel.isdecimal() else settings.channel
         bus = can.Bus(channel, settings.interface, ignore_config=True, **options)
-        if port := getattr(bus, "serialPortOrig", None):
+        port = bus.serialPortOrig if settings.interface == "slcan" else None
+        if port:
             stack.callback(port.close)  # slcan leaves it open if the adapter has gone
+        if link := getattr(port, "_socket", None):
+            stack.callback(link.close)  # and so does pyserial
+            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            # Else the kernel would go on sending a poll after the bridge has reported it as failed.
+            link.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         stack.callback(bus.shutdown)
+        if port:
+            port.flush = lambda: None  # slcan would wait for each frame to leave the port
+            stack.callback(port.reset_output_buffer)  # what a stuck adapter has not taken must not leave later
         return bus
 
     def _refusal(self, error: Exception) -> Unreachable:
@@ -206,19 +241,14 @@ class CanBus:
         kind = InUse if isinstance(error, BlockingIOError) else Unreachable
         return kind(f"cannot open {self._settings.channel}: {_explain(error)}.")
 
-    def _transmit(self, bus: Any, frame: Frame, expires: float) -> None:
-        import can
-
-        message = can.Message(arbitration_id=frame.identifier, data=frame.data, is_extended_id=False)
+    def _transmit(self, bus: Any, message: Any, expires: float) -> None:
+        fail = partial(self._loop.call_soon_threadsafe, self._fail)
+        limit = None if self._settings.channel.startswith("rfc2217") else SEND_LIMIT  # which refuses any limit
         while not self.failure and time.monotonic() < expires:
-            try:
-                bus.send(message, SEND_LIMIT)
+            if self._offer(bus, message, limit, fail):
                 return
-            except Exception as error:
-                if getattr(error, "error_code", None) != errno.ENOBUFS:  # SocketCAN's queue holds only ten frames
-                    self._loop.call_soon_threadsafe(self._fail, f"cannot send ({_explain(error)})")
-                    return
-                time.sleep(0.002)
+            time.sleep(0.002)
+        self.dropped += 1
 
     def _listen(self, bus: Any) -> None:
         room = threading.Semaphore(MAX_BURST)
@@ -230,8 +260,12 @@ class CanBus:
         with contextlib.suppress(RuntimeError):  # the loop has ended
             try:
                 while not self.failure:
-                    if (message := self._receive(bus, 0.1)) is not None and room.acquire(timeout=0.1):
+                    if (message := self._receive(bus, 0.1)) is None:
+                        continue
+                    if room.acquire(timeout=0.1):
                         self._loop.call_soon_threadsafe(deliver, message)
+                    else:
+                        self.dropped += 1
             except Exception as error:
                 self._loop.call_soon_threadsafe(self._fail, f"has gone ({_explain(error)})")
 

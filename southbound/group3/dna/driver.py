@@ -139,6 +139,10 @@ class DnaDriver(Driver[DnaSettings]):
         with session.decoding():
             return short_string(await session.link.get(parameter_path(NUMBERS["screen"])))
 
+    def annotate(self) -> Sequence[str]:
+        bus = self._master.bus if self._master else None
+        return [f"so far {bus.dropped} frames dropped, {bus.garbled} garbled"] if bus else []
+
     def _announce(self) -> None:
         """Have the analog tags made anew with the units and limits that the modules have now."""
         known = {station: _known_ranges(self.host.known, station) for station in self._sessions}

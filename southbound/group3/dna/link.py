@@ -99,12 +99,13 @@ class Link:
         self._turns = Turns()
         self._responses, self._inputs = _Mailbox(drain), _Mailbox(drain)
         self._header = settings.mac
+        self._missed_at = math.inf
         self._held = Choice(0)
         self._broken = f"{self.station} is not connected."
 
     def heard(self, kind: Message, data: bytes) -> None:
         if kind in (Message.POLL_RESPONSE, Message.RESPONSE):
-            self.heard_at = time.monotonic()
+            self.heard_at, self._missed_at = time.monotonic(), math.inf
         if kind is Message.POLL_RESPONSE:
             if self._held & Choice.POLL:
                 self._inputs.put(data)
@@ -171,14 +172,19 @@ class Link:
         return await self._inputs.take(deadline)
 
     def silence(self) -> NoAnswer:
+        """Note that a try has gone unanswered, and return its error."""
+        self._missed_at = min(self._missed_at, time.monotonic())
         advice = f"Check its power, its cable, and that its switches are set to MAC ID {self.mac}."
         return NoAnswer(f"no answer from {self.station} on {self._settings.can.channel}", advice, station=self.station)
 
-    async def _renew(self) -> Response:
-        return await self._unconnected(Request.allocate(Choice.EXPLICIT, self._settings.mac))
+    async def _renew(self, limit: float = math.inf) -> Response:
+        request = Request.allocate(Choice.EXPLICIT, self._settings.mac)
+        return await self._exchange(Message.UNCONNECTED, request, BodyFormat.C8_I8, limit)
 
     async def _make_sure(self) -> None:
-        response = await self._renew()
+        # The scan and the keep-alives share one set of retries, or taking turns would delay the verdict.
+        settings = self._settings
+        response = await self._renew(self._missed_at + settings.timeout * settings.retries - time.monotonic())
         self._require_ours(response)
         if response.error != Error.ALREADY_SO:
             self._break(f"{self.station} has lost its connections: it has been reset, or was not heard for too long.")
@@ -210,11 +216,13 @@ class Link:
             raise kind(f"{self.station} refuses to {request}: {response.complaint}.")
         return response.data
 
-    async def _exchange(self, kind: Message, request: Request, body_format: BodyFormat) -> Response:
+    async def _exchange(
+        self, kind: Message, request: Request, body_format: BodyFormat, limit: float = math.inf
+    ) -> Response:
         self._header ^= XID
         self._responses.discard()
         frames = fragments.split(self._header, request.encode(body_format))
-        timeout = self._settings.timeout + STORING * (request.service == Service.SET)
+        timeout = min(self._settings.timeout + STORING * (request.service == Service.SET), limit)
         try:
             if len(frames) == 1:
                 self._send(Frame(kind.identifier(self.mac), frames[0]), time.monotonic() + timeout)

@@ -33,21 +33,21 @@ class Master:
         self._settings = settings
         self._trace = trace
         self._on_fault = on_fault
-        self._bus = CanBus(settings.can, self._heard, self._fail)
+        self.bus = CanBus(settings.can, self._heard, self._fail)
         self._claim = MacCheck(False, NO_VENDOR, random.SystemRandom().randrange(1, 2**32))
         self._online = False
         self._fault = ""
-        self.links = {mac: Link(mac, settings, self.send, self._bus.drain, trace) for mac in slaves}
+        self.links = {mac: Link(mac, settings, self.send, self.bus.drain, trace) for mac in slaves}
         self._roll = RollCall(self.links.values(), settings.timeout)
 
     async def open(self) -> None:
-        await self._bus.open()
+        await self.bus.open()
         for link in self.links.values():
             link.polled_at = time.monotonic()  # or earlier: from now on another master's polls would be heard
         for _ in range(2):
             self._check_mac(self._claim)
             await asyncio.sleep(self._settings.mac_check)
-            self._bus.drain()
+            self.bus.drain()
         if self._fault:
             raise Unreachable(self._fault)
         self._online = True
@@ -55,7 +55,7 @@ class Master:
     async def close(self) -> None:
         self._online = False
         self._roll.cancel()
-        await self._bus.close()
+        await self.bus.close()
 
     async def roll_call(self) -> None:
         """Return if any slave answers."""
@@ -75,7 +75,7 @@ class Master:
             raise Unreachable(self._fault)
         if self._trace.active:
             self._trace.sent(frame.data, self._describe(frame))
-        self._bus.send(frame, expires)
+        self.bus.send(frame, expires)
 
     def _check_mac(self, check: MacCheck) -> None:
         frame = Frame(Message.MAC_CHECK.identifier(self._settings.mac), check.encode())
