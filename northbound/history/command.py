@@ -15,12 +15,12 @@ from bridge.cli.options import state_option
 from bridge.errors import UserError, suggest
 from bridge.layout import matcher
 from bridge.settings import parse_duration
+from bridge.sheets.cells import protect
 from bridge.state import State
 from bridge.values import show
 from northbound.history.reader import Reader, reading
 from northbound.history.samples import EARLIEST, LATEST, SECOND, Sample, to_datetime, to_micros
 
-_FORMULA = ("=", "+", "-", "@", "\t", "\r")
 _ROWS_IN_MEMORY = 100_000
 
 
@@ -99,6 +99,6 @@ def _write(file: IO[str], rows: Iterator[tuple[int, str, Sample]], utc: bool) ->
     for micros, name, sample in rows:
         moment = to_datetime(micros).astimezone(UTC if utc else None).isoformat(timespec="microseconds")
         value = show(sample.type, sample.value)
-        if isinstance(sample.value, str) and value.startswith((*_FORMULA, "'")):
-            value = f"'{value}"  # a device's text must not run as a spreadsheet's formula
+        if isinstance(sample.value, str):
+            value = protect(value, numeric=False)
         writer.writerow([moment, name, value, sample.quality.label])

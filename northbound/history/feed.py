@@ -102,7 +102,8 @@ class Feed:
         (before, since), self._awake = self._awake, (_uptime(), time.time())
         if self._awake[0] - before > STANDSTILL + 1 and self._full_since is None:
             self._store.vouch()
-            self._changes = sorted(self._changes + _gap(self.tags, since), key=itemgetter(1)) + self.present()
+            silent = self.tags.difference(tag for tag, moment, _, _ in self._changes if moment > since)
+            self._changes = sorted(self._changes + _gap(self.tags, since), key=itemgetter(1)) + _present(silent)
             self.stirred.set()
 
 

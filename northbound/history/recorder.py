@@ -52,9 +52,9 @@ class Recorder(Server):
         self._task: asyncio.Task[None] | None = None
         self._stopping = asyncio.Event()
         self._turn = asyncio.Lock()
-        self._fault = ""
+        self._fault = self._query_fault = ""
         self._written_at = 0.0
-        self._queries = self._refused = self._stored = self._dropped = 0
+        self._queries = self._refused = self._failed = self._stored = self._dropped = 0
 
     async def start(self) -> None:
         """A file that cannot be written is no reason not to run: the status tells."""
@@ -109,6 +109,7 @@ class Recorder(Server):
             "out_of_order_total": self._archive.out_of_order,
             "damaged_files_total": self._archive.database.set_aside,
             "queries_refused_total": self._refused,
+            "queries_failed_total": self._failed,
         }
 
     async def query(self, ask: Callable[[Reader], T]) -> T:
@@ -137,6 +138,12 @@ class Recorder(Server):
                 return abandoned.is_set() or self._stopping.is_set()
 
             return await asyncio.get_running_loop().run_in_executor(self._readers, run)
+        except Unusable as error:
+            self._failed += 1
+            if str(error) != self._query_fault and not self._stopping.is_set():
+                log.error("history cannot be read", reason=str(error))
+            self._query_fault = str(error)
+            raise
         finally:
             self._queries -= 1
             abandoned.set()

@@ -70,7 +70,7 @@ async def test_commands_pass_only_where_and_when_allowed(make_site, broker, host
     audit = bridge.events.recent[Happening.WRITE]
     birth = (await host.hears("DBIRTH")).metrics
     assert [name for name in birth if not birth[name]["properties"]["readOnly"]["value"]] == ["DINT1", "length"]
-    assert "retained" in audit[0].message
+    assert "retained" in (await until(lambda: audit))[0].message
 
     async def result(*metrics, device="cutter", **options):
         audit.clear()

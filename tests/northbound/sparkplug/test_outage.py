@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 from bridge.values import DataType, Quality
 from northbound.sparkplug import outbox as outbox_module
+from northbound.sparkplug import server as server_module
 from northbound.sparkplug.journal import FILE
 from northbound.sparkplug.outbox import Outbox
 from northbound.sparkplug.settings import SparkplugSettings
@@ -72,6 +73,28 @@ async def test_a_dead_devices_backlog_arrives_and_is_then_forgotten(make_site, b
     assert host.live("DINT0") == [None]
     assert host.historical("DINT0") == [*range(6000), None]
     await until(lambda: server.counters()["changes_stored"] == 0)
+
+
+@needs("mosquitto")
+@needs("node")
+async def test_a_stop_while_the_broker_hangs_loses_nothing(make_site, broker, host, monkeypatch):
+    monkeypatch.setattr(server_module, "GOODBYE", 0.1)
+    await broker.start()
+    await host.connect(broker)
+    plant = await make_site(primary_host="scada", tags="cutter.DINT0", resend="0")
+    await plant.embed()
+    await until(lambda: 0 in host.live("DINT0"))
+    broker.process.send_signal(signal.SIGSTOP)
+    for value in (1, 2, 3):
+        plant.simulators["cutter"].set("DINT0", value)
+        await plant.shows("cutter.DINT0", value)
+    await plant.stop()
+    broker.stop()
+    await broker.start()
+    await host.connect(broker)
+    await plant.embed()
+    await until(lambda: None in host.historical("DINT0"))
+    assert [value for value in host.historical("DINT0") if value][:3] == [1, 2, 3]
 
 
 def make_outbox(folder, **keys):
