@@ -23,7 +23,7 @@ devices:
     arrays: {BOOL: 16, WORD: 4, DINT: 100, REAL: 20}
     writable: ["REAL1?", "WORD3*"]
     tags:
-      line_speed: {address: REAL0, unit: m/min, deadband: 0.05, modbus: {register: 102}}
+      line_speed: {address: REAL0, unit: m/min, deadband: 0.05, history: true, modbus: {register: 102}}
       pieces: {address: DINT0, description: Pieces cut since the start}
       feed_length:
         address: DINT5
@@ -87,7 +87,7 @@ devices:
       2: {model: 353, loops: {1: {channel: 8}}}
     writable: ["s*.loop1.setpoint", "s*.loop1.valve", "s*.loop1.auto", "s*.loop1.adjust_*"]
     tags:
-      steam_temperature: {address: s23.loop1.process, deadband: 0.2}
-      steam_setpoint: {address: s23.loop1.setpoint, access: rw, limits: [150, 320]}
+      steam_temperature: {address: s23.loop1.process, deadband: 0.2, history: true}
+      steam_setpoint: {address: s23.loop1.setpoint, access: rw, limits: [150, 320], history: true}
       steam_valve: s23.loop1.valve
       drum_level: s2.loop1.process
