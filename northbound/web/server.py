@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import logging
 import ssl
 from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import structlog
 from aiohttp import hdrs, web
+from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 from prometheus_client.exposition import choose_encoder
 
@@ -64,8 +66,15 @@ class WebServer(Server):
             bridge.store.reshaped.connect(lambda device, _added, _removed: self._api.tree.forget(device)),
             bridge.events.raised.connect(self._metrics.count),
         ]
+        library_log = logging.getLogger(__name__)
+        library_log.filters = [self._is_our_fault]
         self._runner = web.AppRunner(
-            self._app, access_log=None, shutdown_timeout=1, keepalive_timeout=IDLE_CONNECTION, max_line_size=MAX_URL
+            self._app,
+            logger=library_log,
+            access_log=None,
+            shutdown_timeout=1,
+            keepalive_timeout=IDLE_CONNECTION,
+            max_line_size=MAX_URL,
         )
         await self._runner.setup()
         with listening("web", settings.listen):
@@ -115,6 +124,13 @@ class WebServer(Server):
             transport.abort()
             self._counts["connections_dropped_total"] += 1
         return self._runner.server()
+
+    def _is_our_fault(self, record: logging.LogRecord) -> bool:
+        """What is not HTTP is only counted: a scanner would fill the log, and a header may hold a password."""
+        if record.exc_info and isinstance(record.exc_info[1], HttpProcessingError | ConnectionError):
+            self._counts["requests_refused_total"] += 1
+            return False
+        return True
 
     def _application(self) -> web.Application:
         app = web.Application(middlewares=[self._screen], client_max_size=MAX_BODY)

@@ -42,7 +42,9 @@ const eventList = (name, cells) => ({
 
 const outcome = ({ result, message }) => sentence([result, message].filter(Boolean).join(": "));
 
-export const writes = eventList("writes", (event, tone) => [event.subject, event.value, event.who, [outcome(event), tone]]);
+export const writes = eventList("writes", (event, tone) => [
+  event.subject, event.value, event.who, [outcome(event), tone],
+]);
 
 export const events = eventList("events", (event, tone) => [
   [sentence(event.kind), `when ${tone}`], event.subject, event.who, [outcome(event), tone],

@@ -39,7 +39,7 @@ async function load() {
     setLink("live");
     showHeader(overview);
     devices.show(overview.devices);
-    for (const server of ["opcua", "modbus"]) $("#tree").classList.toggle(`with-${server}`, overview.servers.includes(server));
+    $("#tree").className = overview.servers.map((server) => `with-${server}`).join(" ");
     trace.offer(overview.devices.map((device) => device.name));
     for (const show of shows) show();
   };
@@ -52,7 +52,8 @@ function showHeader({ mapping, host, version, started, now, user, refused_reload
   setText($("#clock"), clock(now));
   $("#sign-out").hidden = !user;
   setText($("#sign-out"), `Sign out ${user}`);
-  const notices = refusal ? [...faults, "The changed mapping was refused, and the one before still runs.", refusal] : faults;
+  const notices = [...faults];
+  if (refusal) notices.push("The changed mapping was refused, and the one before still runs.", refusal);
   $("#notice").hidden = !notices.length;
   setText($("#notice"), notices.join("\n"));
 }

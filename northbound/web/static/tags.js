@@ -69,7 +69,7 @@ function fill(row, tag, flat, opened, plotted) {
   name.title = isTag ? `${tag.name}\n${tag.address}, ${tag.type}, ${access}\n${tag.description}`.trim() : "";
   setText(value, isTag ? reading(tag) : "");
   value.title = tag.value ?? "";
-  setText(unit, tag.unit ?? "");
+  setText(unit, (unit.title = tag.unit ?? ""));
   setText(quality, (quality.title = tag.quality ?? ""));
   quality.className = `quality ${tag.grade ?? ""}`;
   value.className = `value ${tag.grade ?? ""}`;

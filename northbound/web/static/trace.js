@@ -25,7 +25,9 @@ export async function load() {
   if (!device || paused) return () => {};
   const asked = device;
   // A reload may have removed the device: the next overview then offers another.
-  const answer = await ask("trace", { device, cursor }).catch((error) => (error.status === 404 ? null : Promise.reject(error)));
+  const answer = await ask("trace", { device, cursor }).catch((error) => {
+    if (error.status !== 404) throw error;
+  });
   return () => answer && asked === device && !paused && show(answer);
 }
 
@@ -43,14 +45,16 @@ function show({ entries, missed, continues, cursor: next }) {
 
 function line({ time, gap, direction, text, data, length }) {
   const cut = data.length < 3 * length - 1 ? ` … ${count(length, "byte")} in all` : "";
+  const meaning = make("td", "", text);
+  meaning.colSpan = length ? 1 : 2;
   return make(
     "tr",
     direction,
     make("td", "when quiet", clock(time, true)),
     make("td", "gap quiet", gap === null ? "" : (gap * 1000).toFixed(1)),
     make("td", "way", WAYS[direction]),
-    make("td", "", text),
-    make("td", "quiet", data + cut),
+    meaning,
+    ...(length ? [make("td", "quiet", data + cut)] : []),
   );
 }
 

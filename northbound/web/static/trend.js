@@ -85,7 +85,8 @@ class Plot {
   draw(span, height) {
     const [start, end] = [this.heard - span, this.heard];
     const seam = this.history.recorded ? Math.min(this.history.now, end) : start;
-    this.shown = [...between(this.history.samples, start, seam), ...between(this.live, Math.max(seam, start), Infinity)];
+    const past = between(this.history.samples, start, seam);
+    this.shown = [...past, ...between(this.live, Math.max(seam, start), Infinity)];
     const [times, values] = [[], []];
     this.shown.forEach(([time, value], index) => {
       times.push(time, this.shown[index + 1]?.[0] ?? end);
@@ -97,7 +98,7 @@ class Plot {
       this.chart.setScale("x", { min: start, max: end });
     });
     setText(this.source, this.history.fault || (this.history.recorded ? "recorded" : "live only"));
-    this.source.title = this.history.recorded ? "" : this.history.fault || "Set `history: true` on the tag to keep its past.";
+    this.source.title = this.history.fault || "A tag's past is kept if the mapping gives it `history: true`.";
     this.tell();
   }
 
@@ -142,7 +143,7 @@ export async function load() {
       const plot = plots.get(tag.name);
       plot.take(tag, answer.now);
       plot.recall(Number(span), answer.now);
-      plot.draw(Number(span), names.length > 2 ? 120 : 170);
+      plot.draw(Number(span), names.length > 2 ? 110 : 170);
     }
   };
 }

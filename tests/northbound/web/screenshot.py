@@ -9,7 +9,7 @@ from tests.deploy.installed import demo
 from tests.northbound.web.chromium import chromium
 from tests.plant import COMMAND, until
 
-PLACE = "open=cutter&plot=cutter.line_speed&plot=cutter.pieces&span=60"
+PLACE = "open=beamline&open=boiler&plot=beamline.beam_current&plot=boiler.steam_temperature&span=60"
 TREND_FILLS = 62
 
 

@@ -198,6 +198,19 @@ async def test_idle_connections_do_not_lock_a_probe_out(shared):
             writer.close()
 
 
+@on_shared_loop
+async def test_what_is_not_http_is_counted_and_kept_out_of_the_log(shared, caplog):
+    site = await configure(shared)
+    counters = site.bridge.servers["web"].counters
+    before = counters()["requests_refused_total"]
+    reader, writer = await asyncio.open_connection("127.0.0.1", site.port)
+    writer.write(b"GET / HTTP/1.1\r\nAuthorization Basic secret\r\n\r\n")
+    answer = await reader.read()
+    writer.close()
+    assert b" 400 " in answer
+    assert (counters()["requests_refused_total"], caplog.records) == (before + 1, [])
+
+
 def certify(folder):
     key, name, now = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string("CN=web"), datetime.now(UTC)
     names = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])

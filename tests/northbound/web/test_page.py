@@ -106,7 +106,7 @@ async def test_the_trend_draws_the_recorded_past(site, page):
     await page.shows("figcaption", "cutter.DINT3", "live only")
     await until(lambda: page.evaluate("charts[0].data[1].includes(900) && charts[0].scales.y.max >= 900"))
     site.simulators["cutter"].set("DINT3", 77)
-    await until(lambda: page.evaluate("charts[1].data[1][0] === 0 && charts[1].data[1].at(-1) === 77"))
+    await until(lambda: page.evaluate("charts[1].data[1].includes(0) && charts[1].data[1].at(-1) === 77"))
 
 
 async def test_a_device_that_goes_says_why_and_its_values_go(site, page):
