@@ -24,11 +24,12 @@ if TYPE_CHECKING:
 
 TURN = 32
 MAX_WAITING = 256
+MAX_REPLIES = 4096
 _KEEP_ALIVE = {"TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 3}
 
-_READ = struct.Struct(">HIBBHH")
-"""A whole read request: transaction, protocol and length as one number, unit, function, address, quantity."""
-_READ_REPLY = struct.Struct(">HIBBB")
+_READ = struct.Struct(">IBBHH")
+"""A read request after its transaction: protocol and length as one number, unit, function, address, quantity."""
+_READ_REPLY = struct.Struct(">IBBB")
 _REGISTER_READS = {int(Function.READ_HOLDING_REGISTERS), int(Function.READ_INPUT_REGISTERS)}
 _MOST = SPAN[Table.REGISTER]
 log = structlog.get_logger()
@@ -71,7 +72,7 @@ class Connection(asyncio.Protocol):
                 raw.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
 
     def data_received(self, data: bytes) -> None:
-        if self._ending or (len(data) == _READ.size and self._read_at_once(data)):
+        if self._ending or (len(data) == 2 + _READ.size and self._read_at_once(data)):
             return
         now = time.monotonic()
         # What comes after a pause may have lain in the socket since the pause began.
@@ -91,22 +92,30 @@ class Connection(asyncio.Protocol):
 
     def _read_at_once(self, data: bytes) -> bool:
         """The short way for a lone register read that succeeds, which is nearly all that HMIs send."""
-        transaction, length, number, function, address, quantity = _READ.unpack(data)
-        if length != 6 or function not in _REGISTER_READS or not 0 < quantity <= _MOST:
-            return False
-        unit = self._directory.by_number.get(number)
-        if unit is None or self.busy or self._waiting or self._framer.partial or self.session.written:
+        if self.busy or self._waiting or self._framer.partial or self.session.written:
             return False
         self._vouch()
-        try:
-            registers = unit.registers.read(address, quantity)
-        except Refusal:
+        request = data[2:]
+        if not (reply := self._directory.replies.get(request) or self._slice(request)):
             return False
-        size = 2 * quantity
-        self._transport.write(_READ_REPLY.pack(transaction, size + 3, number, function, size) + registers)
+        self._transport.write(data[:2] + reply)
         self.requests += 1
         self.heard = time.monotonic()
         return True
+
+    def _slice(self, request: bytes) -> bytes | None:
+        length, number, function, address, quantity = _READ.unpack(request)
+        unit, replies = self._directory.by_number.get(number), self._directory.replies
+        if unit is None or length != 6 or function not in _REGISTER_READS or not 0 < quantity <= _MOST:
+            return None
+        try:
+            registers = unit.registers.read(address, quantity)
+        except Refusal:
+            return None
+        if len(replies) >= MAX_REPLIES:
+            replies.clear()
+        reply = replies[request] = _READ_REPLY.pack(len(registers) + 3, number, function, len(registers)) + registers
+        return reply
 
     def _work(self) -> None:
         self._next_turn = None
@@ -141,11 +150,14 @@ class Connection(asyncio.Protocol):
 
     def _answered(self, task: asyncio.Task[bytes]) -> None:
         self.busy, self.heard = None, time.monotonic()
-        if task.cancelled() or task.exception():
+        if task.cancelled():
             self.close()
-            return
-        self._send(task.result())
-        self._work()
+        elif error := task.exception():
+            log.error("a Modbus request failed", client=self.host, exc_info=error)
+            self.close()
+        else:
+            self._send(task.result())
+            self._work()
 
     def _send(self, data: bytes) -> None:
         if data and not self._transport.is_closing():

@@ -43,11 +43,14 @@ class Directory:
     def __init__(self, settings: ModbusSettings, bridge: Bridge, counts: Counter[str]) -> None:
         self.by_number: dict[int, Unit] = {}
         self.by_device: dict[str, Unit] = {}
+        self.replies: dict[bytes, bytes] = {}
+        """Replies by request, both without their transaction. Emptied whenever one of them may be out of date."""
         self._settings = settings
         self._bridge = bridge
         self._counts = counts
         self._mapping = bridge.mapping
         """The bridge's own runs ahead of this during a reload, which may yet fail."""
+        self._powers = Powers.NONE
         self._file = LedgerFile(bridge.state)
         self._fresh: Fresh = {None}
         self._outdated: set[str] = set()
@@ -63,11 +66,12 @@ class Directory:
     async def start(self) -> None:
         store = self._bridge.store
         self._disconnects = [
-            store.changed.connect(self._fresh.difference_update),
+            store.changed.connect(self._expire),
             store.reshaped.connect(self._reshaped),
         ]
         await asyncio.to_thread(self._file.refresh)
-        await self.remap()
+        # A reload that starts this server may yet fail: its pinned addresses are recorded with `remap`.
+        await self._adopt(Powers.ASSIGN if self._bridge.ready else Powers.ALL)
         self._task = asyncio.create_task(self._follow())
 
     async def stop(self) -> None:
@@ -79,15 +83,26 @@ class Directory:
                 await asyncio.wait([self._task])
 
     async def remap(self) -> None:
+        await self._adopt(Powers.ALL)
+
+    async def _adopt(self, powers: Powers) -> None:
         async with self._updating:
-            self._mapping = self._bridge.mapping
+            self._mapping, self._powers = self._bridge.mapping, powers
             self._told.clear()
             self._misfits.clear()
             self._outdated.clear()
             await self._update(list(self._mapping.devices))
 
+    def _expire(self, tags: Sequence[Tag]) -> None:
+        """All that a change costs until somebody reads the tag."""
+        before = len(self._fresh)
+        if before > 1:
+            self._fresh.difference_update(tags)
+            if len(self._fresh) < before:
+                self.replies.clear()
+
     def _reshaped(self, device: str, added: Sequence[Tag], removed: Sequence[Tag]) -> None:
-        self._fresh.difference_update(removed)  # they are Bad now, and no `changed` says so
+        self._expire(removed)  # they are Bad now, and no `changed` says so
         if added or removed:
             self._outdated.add(device)
             self._wake.set()
@@ -127,6 +142,7 @@ class Directory:
         if plan.default in self.by_device:
             self.by_number |= dict.fromkeys(DEFAULT_UNITS, self.by_device[plan.default])
         self._fresh.intersection_update([None])
+        self.replies.clear()
         self._tell(plan.findings)
 
     def _build(
@@ -135,7 +151,7 @@ class Directory:
         """Runs in a thread, and touches no value."""
         try:
             with self._file.amend() as ledger:
-                plan = make_plan(self._settings, mapping, ledger, Powers.ALL, specs)
+                plan = make_plan(self._settings, mapping, ledger, self._powers, specs)
             trouble = ""
         except (OSError, UserError) as error:
             plan = make_plan(self._settings, mapping, self._file.recorded.copy(), Powers.NONE, specs)

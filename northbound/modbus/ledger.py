@@ -64,11 +64,12 @@ class Ledger:
             raise DamagedState(
                 f"{state.folder / FILE} is damaged (its checksum is wrong). Restore it from a backup. {_LAST_RESORT}"
             )
-        grants = {device: list(map(Grant._make, rows)) for device, rows in content["addresses"].items()}
+        grants = {device: _from_runs(runs) for device, runs in content["addresses"].items()}
         return cls(content["default"], list(map(UnitGrant._make, content["units"])), grants)
 
     def write(self, state: State) -> None:
-        content = {"default": self.default, "units": self.units, "addresses": self.grants}
+        addresses = {device: _as_runs(grants) for device, grants in self.grants.items()}
+        content = {"default": self.default, "units": self.units, "addresses": addresses}
         state.save(FILE, VERSION, {"crc32": _checksum(content), "assignments": content})
 
     def copy(self) -> "Ledger":
@@ -81,6 +82,26 @@ class Ledger:
 
 
 _LAST_RESORT = "If you delete it instead, all automatic Modbus addresses and unit IDs are handed out anew."
+
+
+def _as_runs(grants: list[Grant]) -> list[Any]:
+    """Tags of one kind that follow each other share an entry, which keeps an array to little more than its names."""
+    runs: list[Any] = []
+    expected = None
+    for tag, group, table, address, width, kind in grants:
+        if (group, table, address, width, kind) != expected:
+            runs.append({"group": group, "table": table, "address": address, "width": width, "type": kind, "tags": []})
+        runs[-1]["tags"].append(tag)
+        expected = group, table, address + width, width, kind
+    return runs
+
+
+def _from_runs(runs: list[Any]) -> list[Grant]:
+    return [
+        Grant(tag, run["group"], run["table"], run["address"] + place * run["width"], run["width"], run["type"])
+        for run in runs
+        for place, tag in enumerate(run["tags"])
+    ]
 
 
 def _checksum(content: Any) -> int:

@@ -9,6 +9,7 @@ The rules:
 - An address that is in doubt is *closed*: it answers 0B, not the 0 of a gap, and no write to it goes anywhere.
 """
 
+import sys
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -74,7 +75,7 @@ def group_of(spec: TagSpec) -> str:
     """What can fail separately. The bridge's own status tags never do."""
     if spec.status:
         return "status"
-    return f"{'parameters' if spec.is_parameter else 'values'} {spec.point.station.lower()}".rstrip()
+    return sys.intern(f"{'parameters' if spec.is_parameter else 'values'} {spec.point.station.lower()}".rstrip())
 
 
 def _where(grant: Grant) -> str:

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import csv
+import shutil
 import socket
 import struct
 
@@ -20,6 +21,7 @@ from bridge.values import DataType, Quality
 from bridge.worker import messages
 from northbound.modbus import directory, session
 from northbound.modbus.ledger import FILE, Ledger
+from northbound.modbus.plugin import ModbusPlugin
 from southbound.comm900.codec import Area
 from tests.northbound.modbus.rig import connect, counters, frame, pic, place, port_of, read_pdu, section
 from tests.plant import execute, needs, until
@@ -181,6 +183,42 @@ async def test_a_reload_keeps_clients_and_addresses_and_sends_no_write_astray(st
     async with connect(plant) as wire:
         assert await wire.ask("06 0007 0001", unit=12) == "86 01"
         await wire.reads("00 08", (await place(plant, "cutter.late"))[1], unit=12)
+
+
+async def test_a_reload_that_fails_late_takes_no_address_away(start):
+    plant = await start(expose="listed", tags={"old": "INT1"})
+    before = await place(plant, "cutter.old")
+    tags = plant.mapping["devices"]["cutter"]["tags"]
+    tags["new"] = {"address": tags.pop("old"), "modbus": {"register": before[1]}}
+    plant.mapping["modbus"]["max_connections"] = 9
+    plant.mapping["web"] = {"listen": port_of(plant)}  # starts after Modbus, and cannot
+    assert not await plant.reload()
+    assert await place(plant, "cutter.old") == before
+
+
+async def test_what_a_real_driver_discovers_is_listed_as_served_and_survives_its_loss(make_plant):
+    remote = {"driver": "mesa-lbp", "port": "/dev/null", "tags": {"out": {"address": "analogout0"}}}
+    plant = await make_plant({"modbus": section(), "devices": {"remote": remote}})
+
+    async def served():
+        await until(lambda: "remote.analogout0" in plant.bridge.store.tags)
+        await place(plant, "remote.analogout0")
+        return {tag.name: plant.bridge.servers["modbus"].describe(tag) for tag in plant.bridge.store}
+
+    def listed():
+        mapping = load(plant.path, plant.state)
+        return ModbusPlugin.listing(mapping.sections["modbus"], mapping, plant.state)
+
+    early = listed()
+    await plant.embed()
+    first = await served()
+    assert "remote.out" in first.keys() - early.keys()
+    assert all(first[name] == columns for name, columns in early.items())
+    await until(lambda: listed() == first)
+    await plant.stop()
+    shutil.rmtree(plant.state.folder / "discovered")
+    await plant.embed()
+    assert await served() == first
 
 
 def discover(plant, *names):
