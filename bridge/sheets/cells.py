@@ -12,7 +12,8 @@ _PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?(e[+-]?\d+)?")
 _NUMBER = re.compile(r"([+-]?)([0-9.,' ]*[0-9][.,]?)(e[+-]?[0-9]{1,3})?")
 _EITHER = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _TYPESET = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
+_TYPESET |= {ord(plain) + 0xFEE0: plain for plain in "0123456789+-.,"}  # full width
+_INVISIBLE = dict.fromkeys(map(ord, "\0\ufeff\u200b\u200e\u200f\u2060\u00ad"))
 
 
 class Exact(str):

@@ -79,6 +79,8 @@ def list_tags(mapping: Mapping, state: State) -> TagList:
 
 
 def _row(device: str, spec: TagSpec) -> dict[str, str]:
+    # A bit takes its word's description once it has an entry, so it is listed with it from the start.
+    description = spec.description if spec.listed else spec.point.description
     row = {
         "name": f"{device}.{spec.name}",
         "type": spec.type.value if spec.resolved else "",
@@ -86,7 +88,7 @@ def _row(device: str, spec: TagSpec) -> dict[str, str]:
         "access": "rw" if spec.writable else "r",
         "device": device,
         "address": "" if spec.status else printable(spec.address),
-        "description": spec.description and printable(tidy(spec.description)),
+        "description": description and printable(tidy(description)),
     }
     if spec.listed:
         scale = spec.scale

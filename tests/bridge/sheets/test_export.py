@@ -6,7 +6,7 @@ import openpyxl
 import pytest
 
 from bridge.errors import UserError
-from tests.plant import fieldbridge
+from tests.plant import ROOT, fieldbridge
 
 BARE = """\
 version: 1
@@ -91,6 +91,14 @@ def test_export_import_export_gives_the_same_list(desk, file, into, state):
     assert not desk.warnings
     assert desk.run("tags", "new.yaml", "--format", "csv", state=state) == first
     assert desk.run("import", file, "--into", "new.yaml", state=state) == (desk.folder / "new.yaml").read_text()
+
+
+def test_the_tags_of_every_driver_come_back_the_same(desk):
+    demo = str(ROOT / "mappings/demo.yaml")
+    desk.run("tags", demo, "-o", "list.csv")
+    desk.run("import", "list.csv", "--into", demo, "-o", "new.yaml", state="another")
+    again = desk.run("tags", "new.yaml", "--format", "csv", state="another")
+    assert again.splitlines() == (desk.folder / "list.csv").read_text().splitlines()
 
 
 def test_every_cell_of_a_workbook_is_text(desk):

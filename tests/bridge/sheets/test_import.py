@@ -80,7 +80,7 @@ def test_the_same_list_however_it_was_saved(desk, content):
 def test_what_is_left_out_or_assumed_is_said(desk):
     desk.run("import", desk.put("list", GERMAN.encode("cp1252")))
     assert desk.warnings.splitlines() == [
-        "list: warning: is not UTF-8, and was read as code page 1252, which gives '°C' on line 6."
+        "list: warning: is not UTF-8, and code page 1252 gives '°C' on line 6."
         " If that is wrong, name the encoding with --encoding.",
         "list: warning: row 4: the column 'Checked by' is not imported.",
         "list: warning: row 5: Heating stands alone, and is taken for a heading. If it is a tag, give its address.",
@@ -184,6 +184,8 @@ def archive():
         ("name,unit\nd.a,1\n", "Is it meant as modbus_unit?"),
         ('name,comment\nd.a,"open\nd.b,x\n', "row 2: a cell's quotes do not match"),
         (b"name\n\x81\x8d", "--encoding"),
+        ("name,comment\nd.a,Насос\n".encode("cp1251"), "gives 'Íàñîñ' on line 2. Save it as UTF-8"),
+        ("name,unit\nd.a,°C\n".encode() + b"d.b,\xb5A\n", "is not UTF-8 throughout"),
         (b"\xd0\xcf\x11\xe0", "old .xls workbook"),
         (archive(), "no .xlsx workbook"),
         (workbook(tags=[["name"]])[:-40], "is damaged"),
