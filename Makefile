@@ -25,7 +25,7 @@ $(VENV)/installed: pyproject.toml constraints.txt
 	$(BIN)/pip install -q -c constraints.txt -e ".[can,sparkplug,dev]"
 	touch $@
 
--include deploy/deploy.mk
+-include deploy/deploy.mk tests/faults/soak.mk tests/benchmarks/bench.mk
 
 clean:
 	rm -rf $(VENV) build dist tests/interop/node_modules

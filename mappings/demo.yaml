@@ -91,3 +91,27 @@ devices:
       steam_setpoint: {address: s23.loop1.setpoint, access: rw, limits: [150, 320], history: true}
       steam_valve: s23.loop1.valve
       drum_level: s2.loop1.process
+  conveyor:
+    description: Mesa 7I83 analog outputs on a serial port, for conveyor drives
+    driver: mesa-lbp
+    port: /dev/ttyUSB2
+    cycle: 100ms   # a real 7I83 needs the default of 10ms
+    writable: ["analog*"]
+    tags:
+      speed: {address: analogout0, access: rw, scale: {raw: [-10, 10], to: [-1500, 1500]}, unit: rpm}
+      enable: {address: analogena0, access: rw}
+      supply: {address: fieldvoltage, deadband: 0.02}
+    simulation: {watchdog: 5s}
+  winder:
+    description: Mesa 7I92 Ethernet card with a 7I83 and a servo drive
+    driver: mesa-hostmot2
+    host: 127.0.0.1
+    channels: [0, 1]
+    cycle: 100ms   # likewise
+    watchdog: 5s
+    writable: ["ch0.analog*", "ch1.enable"]
+    tags:
+      tension: {address: ch0.analogout0, access: rw, scale: {raw: [0, 10], to: [0, 400]}, unit: N}
+      spool_speed: {address: ch1.vel_cmd, access: rw, limits: [-50, 50]}
+      spool_readback: {address: ch1.vel_fb}
+    simulation: {watchdog: 5s, remotes: {1: stmbl}}
