@@ -74,6 +74,7 @@ async def modify(request: Request, parameters: ua.ModifyMonitoredItemsParameters
             continue
         if isinstance(item, DataItem) and item.mode != Mode.Disabled:
             item.sample()  # a change that the old interval or filter held back
+        item.join_journal()
         results.append(encoding.uint32(Status.Good) + revised)
     return encoding.results(results)
 
@@ -95,6 +96,7 @@ async def set_triggering(request: Request, parameters: ua.SetTriggeringParameter
     if not parameters.LinksToAdd and not parameters.LinksToRemove:
         raise Fault(Status.BadNothingToDo)
     trigger = subscription.find(parameters.TriggeringItemId)
+    trigger.leave_journal()
     before = trigger.links or {}
     trigger.links = links = {number: None for number in before if number in subscription.items}
     subscription.links -= len(before) - len(links)
@@ -154,6 +156,7 @@ def _configure(
     milliseconds, size, result = 0.0, wanted.QueueSize, encoding.NO_EXTENSION
     if isinstance(item, DataItem):
         item.sieve = _sieve(item.feed, wanted.Filter, index_range)
+        item.leave_journal()
         asked = subscription.interval * 1000 if wanted.SamplingInterval < 0 else wanted.SamplingInterval
         span = limits.POLL_INTERVAL * 1000 * item.feed.live, limits.MAX_SAMPLING_INTERVAL * 1000
         milliseconds = limits.within(asked, span)

@@ -13,6 +13,7 @@ from northbound.opcua.pacing import paced
 from northbound.opcua.space.addresses import AddressSpace
 from northbound.opcua.status import Fault, Status
 from northbound.opcua.subscriptions.items import DataItem
+from northbound.opcua.subscriptions.journal import Audience, Audiences
 
 _SLOTS = 200
 """A second: samples that fall due within the same slot share a timer."""
@@ -21,13 +22,16 @@ _SLOTS = 200
 class Feed:
     """The latest value of one attribute. That of a tag is shared by all its items; any other has one item."""
 
-    __slots__ = ("attribute", "data", "items", "key", "live", "number", "pack", "state", "tag")
+    __slots__ = ("attribute", "audience", "data", "items", "key", "live", "number", "pack", "state", "tag", "visited")
 
     def __init__(self, key: Key, attribute: int, live: bool, tag: Tag | None) -> None:
         self.key = key
         self.attribute = attribute
         self.live = live
         self.items: dict[DataItem, None] = {}
+        self.visited: dict[DataItem, None] = {}
+        """Those of `items` that are in no journal."""
+        self.audience: Audience | None = None
         self.data = b""
         """The encoded DataValue."""
         self.state = b""
@@ -46,10 +50,13 @@ class Feed:
         self.data, self.state = data, encoding.without_times(data)
 
     def offer(self, data: bytes) -> None:
+        for item in self.items:
+            item.leave_journal()
         self.hold(data)
         now = time.monotonic()
         for item in self.items:
             item.offer(now)
+            item.join_journal()
 
 
 class Feeds:
@@ -61,6 +68,7 @@ class Feeds:
         self._live: set[DataItem] = set()
         self._fixed: set[DataItem] = set()
         self._outdated = False
+        self.audiences = Audiences()
         self._slots: dict[int, list[DataItem]] = {}
 
     def attach(self, item: DataItem) -> Feed:
@@ -74,12 +82,12 @@ class Feeds:
             feed = self._of_tags.setdefault(feed.key, feed)
             if not feed.items:
                 feed.hold(self._rebind(feed))
-        feed.items[item] = None
+        feed.items[item] = feed.visited[item] = None
         return feed
 
     def detach(self, item: DataItem) -> None:
         feed = item.feed
-        del feed.items[item]
+        del feed.items[item], feed.visited[item]
         if feed.tag is None:
             (self._live if feed.live else self._fixed).discard(item)
         elif not feed.items:
@@ -93,10 +101,12 @@ class Feeds:
         now = time.monotonic()
         source_time = server_time = -1.0
         times = b""
+        audiences = []
         for tag in tags:
             feed = feeds.get(tag.name)
             if feed is None or feed.tag is not tag:
                 continue
+            before = feed.state
             try:
                 state = b"" if tag.quality else feed.pack(GOOD_VALUE, feed.number, tag.value)
             except encoding.UNENCODABLE:
@@ -108,8 +118,16 @@ class Feeds:
                 feed.state, feed.data = state, state + times
             else:
                 feed.hold(encoding.tag_value(tag, tag.server_time))
-            for item in feed.items:
-                item.offer(now)
+            if (audience := feed.audience) and feed.state != before:
+                if not audience.data:
+                    audiences.append(audience)
+                audience.feeds.append(feed)
+                audience.data.append(feed.data)
+            if feed.visited:
+                for item in feed.visited:
+                    item.offer(now)
+        for audience in audiences:
+            audience.deliver()
 
     def reshape(self, _device: str, added: Sequence[Tag], removed: Sequence[Tag]) -> None:
         self._outdated = True

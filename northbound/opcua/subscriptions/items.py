@@ -39,6 +39,7 @@ class Item:
         """The numbers of the items that this one triggers."""
 
     def set_mode(self, mode: int) -> None:
+        self.leave_journal()
         before, self.mode, self.reporting = self.mode, mode, mode == Mode.Reporting
         if mode == Mode.Disabled:
             self.queue.clear()
@@ -49,6 +50,7 @@ class Item:
             self.subscription.ready.pop(self, None)
         if (mode == Mode.Disabled) != (before == Mode.Disabled):
             self.stop() if mode == Mode.Disabled else self.start()
+        self.join_journal()
 
     def set_queue(self, size: int, discard_oldest: bool) -> None:
         self.subscription.places += size - self.size
@@ -69,6 +71,12 @@ class Item:
             self.overflow(data)
         if self.links:
             self.subscription.trigger(self.links)
+
+    def join_journal(self) -> None:
+        """Only a data item can."""
+
+    def leave_journal(self) -> None:
+        """Only a data item is in one."""
 
     def start(self) -> None:
         raise NotImplementedError
@@ -120,7 +128,7 @@ class Sieve:
 class DataItem(Item):
     """Sampling is by exception: a change is taken at once, unless the last was taken less than an interval ago."""
 
-    __slots__ = ("deferred", "due", "feed", "interval", "reported", "sieve", "state", "trim")
+    __slots__ = ("deferred", "due", "feed", "interval", "journaled", "reported", "sieve", "state", "trim")
 
     def __init__(self, subscription: "Subscription", feed: "Feed") -> None:
         super().__init__(subscription)
@@ -128,12 +136,32 @@ class DataItem(Item):
         self.interval = 0.0
         self.due = 0.0
         self.deferred = False
+        self.journaled = False
         self.reported = b""
         """The DataValue that was last queued."""
         self.state = b""
         """The feed's state at that time."""
         self.sieve: Sieve | None = None
         self.trim: Callable[[bytes], bytes] | None = None
+
+    def join_journal(self) -> None:
+        """If nothing about it needs a look at each change."""
+        feed, journal = self.feed, self.subscription.journal
+        particular = self.interval or self.sieve or self.trim or self.links or (self.marks and not self.queue)
+        if self.reporting and feed.tag and not particular and feed not in journal.items:
+            self.journaled = True
+            journal.admit(self)
+            del feed.visited[self]
+            feed.audience = self.subscription.server.feeds.audiences.toggle(feed.audience, journal)
+
+    def leave_journal(self) -> None:
+        """Before anything about it is changed."""
+        if self.journaled:
+            feed, journal = self.feed, self.subscription.journal
+            self.journaled, self.reported, self.state = False, feed.data, feed.state
+            journal.dismiss(self)
+            feed.visited[self] = None
+            feed.audience = self.subscription.server.feeds.audiences.toggle(feed.audience, journal)
 
     def start(self) -> None:
         self.feed = self.subscription.server.feeds.attach(self)

@@ -21,6 +21,7 @@ from asyncua import ua
 from northbound.opcua import encoding, limits
 from northbound.opcua.status import Fault, Status
 from northbound.opcua.subscriptions.items import DataItem, Item, Mode
+from northbound.opcua.subscriptions.journal import Journal
 
 if TYPE_CHECKING:
     from northbound.opcua.server import OpcUaServer
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 
 Id = ua.ObjectIds
 _LAST_SEQUENCE = 2**32 - 1
+_AT_ONCE = 2000
+"""Items of a deleted subscription that are removed in one turn of the loop."""
 _ENVELOPE = 64
 """More than a message needs around its notifications."""
 
@@ -43,6 +46,7 @@ class Subscription:
         self.items: dict[int, Item] = {}
         self.ready: dict[Item, None] = {}
         """The items that have something to report, in the order in which they got it."""
+        self.journal = Journal()
         self.places = 0
         """The sum of the queue sizes."""
         self.event_items = 0
@@ -105,6 +109,7 @@ class Subscription:
     def resend(self) -> None:
         """Have the next message hold a value for each item that reports."""
         self.server.bridge.store.vouch()
+        self.journal.spill()
         for item in self.items.values():
             if isinstance(item, DataItem) and item.reporting and not item.queue:
                 item.sample(forced=True)
@@ -119,10 +124,16 @@ class Subscription:
     def delete(self, news: int | None = None) -> None:
         if self._timer:
             self._timer.cancel()
-        for number in list(self.items):
-            self.remove(number)
+        self.journal.clear()
+        self._dismantle()
         del self.server.subscriptions[self.id]
         self.session.publisher.release(self, news)
+
+    def _dismantle(self) -> None:
+        for number in list(itertools.islice(reversed(self.items), _AT_ONCE)):
+            self.remove(number)
+        if self.items:
+            asyncio.get_running_loop().call_soon(self._dismantle)
 
     def acknowledge(self, sequence: int) -> bool:
         message = self.kept.pop(sequence, b"")
@@ -136,7 +147,7 @@ class Subscription:
         message = self._message(notifications)
         if notifications:
             self._keep(message)
-        self.due = self.enabled and bool(self.ready)
+        self.due = self._has_news
         self._quiet, self.served_at = 0, time.monotonic()
         self.attend()
         return encoding.uint32(self.id) + encoding.numbers(self.kept) + encoding.boolean(self.due) + message
@@ -145,6 +156,10 @@ class Subscription:
         """The same, to tell a session that it no longer has this subscription."""
         change = encoding.extension(Id.StatusChangeNotification_Encoding_DefaultBinary, encoding.uint32(status) + b"\0")
         return encoding.uint32(self.id) + encoding.EMPTY + encoding.boolean(False) + self._message([change])
+
+    @property
+    def _has_news(self) -> bool:
+        return self.enabled and bool(self.ready or self.journal)
 
     def _message(self, notifications: list[bytes]) -> bytes:
         return encoding.uint32(self._sequence) + encoding.timestamp(time.time()) + encoding.array(notifications)
@@ -158,6 +173,10 @@ class Subscription:
             self.server.counts["unacknowledged_messages_dropped"] += 1
 
     def _drain(self, room: int) -> list[bytes]:
+        journal = self.journal
+        if journal and any(isinstance(item, DataItem) and item.journaled for item in self.ready):
+            journal.spill()
+        journal.settle()
         values: list[bytes] = []
         events: list[bytes] = []
         left, total, event_count, emptied = self._most, 0, 0, 0
@@ -187,6 +206,17 @@ class Subscription:
         else:
             for item in list(itertools.islice(self.ready, emptied)):
                 del self.ready[item]
+            # Under a backlog all take turns: the item that was cut short goes last, behind those in the journal.
+            journal.spill()
+            item = next(iter(self.ready))
+            self.ready[item] = self.ready.pop(item)
+        if journal:
+            count, chunk = journal.take(left, room)
+            values.append(chunk)
+            total += count
+            if not total:
+                journal.spill()
+                return self._drain(room)
         self.server.counts["notifications"] += total
         notifications = []
         if total > event_count:
@@ -219,7 +249,7 @@ class Subscription:
             self.delete(Status.BadTimeout)
             return
         self._quiet += 1
-        if (self.enabled and self.ready) or self._quiet >= self._keep_alive:
+        if self._has_news or self._quiet >= self._keep_alive:
             self.due = True
         if self.due:
             publisher.flush()

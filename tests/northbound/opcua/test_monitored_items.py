@@ -234,5 +234,7 @@ async def test_a_change_is_encoded_once_for_all_subscribers(bench, subscription)
     for each in (subscription, await (await bench.peer()).subscribe()):
         await each.monitor("level")
     bench.set("level", 1.0)
+    for each in bench.server.subscriptions.values():
+        each.journal.spill()
     one, other = (each.items[1].queue[-1] for each in bench.server.subscriptions.values())
     assert one is other

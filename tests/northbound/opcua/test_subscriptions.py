@@ -89,7 +89,16 @@ async def test_the_notification_limit_splits_messages(bench, peer):
         (10, True),
         (4, False),
     ]
-    assert [each.Value.Value.Value for result in results for each in notifications(result)] == [*range(12)] * 2
+    in_turns = [*range(10), *range(10), 10, 11, 10, 11]
+    assert [each.Value.Value.Value for result in results for each in notifications(result)] == in_turns
+
+
+async def test_a_large_subscription_is_deleted_whole(bench, peer, monkeypatch):
+    monkeypatch.setattr("northbound.opcua.subscriptions.subscription._AT_ONCE", 2)
+    subscription = await peer.subscribe()
+    await subscription.monitor_all([item("level"), item("flow"), item(Id.Server_ServerStatus)] * 3)
+    await peer.ask("DeleteSubscriptions", SubscriptionIds=[subscription.id])
+    await until(lambda: not (bench.server.feeds._of_tags or bench.server.feeds._live))
 
 
 async def test_messages_keep_within_the_clients_size_limit(bench):

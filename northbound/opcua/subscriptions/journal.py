@@ -1,0 +1,119 @@
+"""A short cut for the items that want every change as it is, so that one more subscriber costs little.
+
+Such an item is not visited at each change. Whole batches are appended to its subscription's journal, and a message
+is joined from that, all within Python's built-in loops. The journal stands for the tail of its items' queues:
+whenever the difference could show, it is first *spilled* into them.
+"""
+
+from collections import Counter
+from typing import TYPE_CHECKING
+from weakref import WeakValueDictionary
+
+if TYPE_CHECKING:
+    from northbound.opcua.subscriptions.feeds import Feed
+    from northbound.opcua.subscriptions.items import DataItem
+
+MAX_ENTRIES = 100_000
+"""Spilling this many holds the loop for some tens of milliseconds."""
+_HANDLE = 4
+_SMALLEST = 13
+"""A handle and a DataValue with only a timestamp."""
+
+
+class Journal:
+    def __init__(self) -> None:
+        self.items: dict[Feed, DataItem] = {}
+        self._handles: dict[Feed, bytes] = {}
+        self._sizes: Counter[int] = Counter()
+        self._places = 0
+        self._feeds: list[Feed] = []
+        self._data: list[bytes] = []
+        self._batches = 0
+        """No item has more entries than this."""
+
+    def __bool__(self) -> bool:
+        return bool(self._data)
+
+    def admit(self, item: "DataItem") -> None:
+        self.items[item.feed] = item
+        self._handles[item.feed] = item.handle
+        self._sizes[item.size] += 1
+        self._places += item.size
+
+    def dismiss(self, item: "DataItem") -> None:
+        self.spill()
+        del self.items[item.feed], self._handles[item.feed]
+        self._places -= item.size
+        self._sizes[item.size] -= 1
+        if not self._sizes[item.size]:
+            del self._sizes[item.size]
+
+    def extend(self, feeds: list["Feed"], data: list[bytes]) -> None:
+        self._feeds += feeds
+        self._data += data
+        self._batches += 1
+        if len(self._data) > min(4 * self._places, MAX_ENTRIES):
+            self.spill()
+
+    def spill(self) -> None:
+        if self._data:
+            items = self.items
+            for feed, data in zip(self._feeds, self._data, strict=True):
+                items[feed].put(data)
+            self.clear()
+
+    def clear(self) -> None:
+        self._feeds, self._data, self._batches = [], [], 0
+
+    def settle(self) -> None:
+        """Before `take`: leave only what the items' queues would hold."""
+        if not self._data or self._batches <= min(self._sizes):
+            return
+        if max(self._sizes) == 1:
+            latest = dict(zip(self._feeds, self._data, strict=True))
+            self._feeds, self._data, self._batches = list(latest), list(latest.values()), 1
+            return
+        self._batches = max(Counter(self._feeds).values())
+        if self._batches > min(self._sizes):
+            self.spill()
+
+    def take(self, most: int, room: int) -> tuple[int, bytes]:
+        """The oldest notifications, and how many they are. None, if the first does not fit."""
+        data = self._data[: max(0, min(most, room // _SMALLEST))]
+        while data and (size := sum(map(len, data)) + _HANDLE * len(data)) > room:
+            del data[len(data) * room // size :]
+        count = len(data)
+        parts = data * 2
+        parts[0::2] = map(self._handles.__getitem__, self._feeds[:count])
+        parts[1::2] = data
+        if count == len(self._data):
+            self.clear()
+        else:
+            del self._feeds[:count], self._data[:count]
+        return count, b"".join(parts)
+
+
+class Audience:
+    """The journals that follow a feed. Feeds with the same ones share it, and gather a batch in it."""
+
+    __slots__ = ("__weakref__", "data", "feeds", "journals")
+
+    def __init__(self, journals: frozenset[Journal]) -> None:
+        self.journals = journals
+        self.feeds: list[Feed] = []
+        self.data: list[bytes] = []
+
+    def deliver(self) -> None:
+        feeds, data, self.feeds, self.data = self.feeds, self.data, [], []
+        for journal in self.journals:
+            journal.extend(feeds, data)
+
+
+class Audiences:
+    def __init__(self) -> None:
+        self._known: WeakValueDictionary[frozenset[Journal], Audience] = WeakValueDictionary()
+
+    def toggle(self, audience: Audience | None, journal: Journal) -> Audience | None:
+        """The audience with the journal added, or taken out if it was in."""
+        journals = (audience.journals if audience else frozenset()) ^ {journal}
+        return (self._known.get(journals) or self._known.setdefault(journals, Audience(journals))) if journals else None
