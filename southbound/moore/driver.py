@@ -1,8 +1,8 @@
 """`moore-ici`: a Model 320 ICI on a serial line, and the stations behind it."""
 
-import asyncio
 import contextlib
 import itertools
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -103,7 +103,7 @@ class MooreDriver(Driver[MooreSettings]):
         await self._own.tend()
         urgency.set(Urgency.SCAN)  # the rest need not go ahead of a write
         limit = 0 if self._inbox.expects_acknowledge else LISTENING_LIMIT if self.settings.local else IDLE_LIMIT
-        if asyncio.get_running_loop().time() - self._line.answered > limit:
+        if time.monotonic() - self._line.answered > limit:
             await self._line.ask(ReadSwitches())
         await self._inbox.drain()
         await self._search()
@@ -139,6 +139,10 @@ class MooreDriver(Driver[MooreSettings]):
             await self._own.mask(point.ref, 1 << bit, on)
         else:
             await self._writer.mask(point.ref, 1 << bit, on)
+
+    async def with_bits(self, point: Point, mask: int, bits: int) -> int:
+        # The station changes its words too: writing back the other bits could undo that.
+        raise Refused(f"bits of {point.address} cannot be written through a tag that has limits or states.")
 
     async def call(self, action: Action, arguments: Sequence[Any]) -> Sequence[Value]:
         task, place = action.ref
@@ -203,7 +207,7 @@ class MooreDriver(Driver[MooreSettings]):
 
     async def _search(self) -> None:
         """With no `stations`: look at all addresses at first, and then again once in each parameter scan."""
-        now = asyncio.get_running_loop().time()
+        now = time.monotonic()
         if self.settings.stations is not None or self._line.link_fault(self._line.status):
             return
         if self._counted and now - self._swept < self.settings.parameter_scan * SWEEP / MAX_STATIONS:

@@ -48,9 +48,11 @@ def characters(method: Method, command: Command) -> int:
 class ResponseFramer:
     """Finds the responses that fit a command with `size` data words, and passes over all else."""
 
-    def __init__(self, method: Method, size: int) -> None:
+    def __init__(self, method: Method, size: int, *, may_pend: bool = False) -> None:
+        """`may_pend`: DATA NOT READY may come in place of the data."""
         self._method = method
         self._size = size
+        self._may_pend = may_pend
         self._start = re.compile(b"\x00\x02|" + re.escape(to_bytes([size + 2])))
         self._buffer = b""
 
@@ -74,7 +76,7 @@ class ResponseFramer:
         if len(words) < 2 or words[0] != len(words):
             return []
         response = Response(words[1], words[2:])
-        unfilled = not response.data and (response.error or response.pending)
+        unfilled = not response.data and (response.error or (response.pending and self._may_pend))
         return [response] if len(response.data) == self._size or unfilled else []
 
     def _binary(self) -> list[Response]:

@@ -10,6 +10,7 @@ A response does not say which command it answers. The rules that keep the two in
 
 import asyncio
 import itertools
+import time
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -171,8 +172,8 @@ class Line:
             return
         self._doubt = Doubt.MARKER_DUE  # until this has worked
         response, _ = await self._transact(ReadSwitches(), patient=True)
-        if not _has_switches(response) and is_class_0(response.error):
-            # The rest of an earlier command may have spoilt it.
+        if not _has_switches(response):
+            # The error may be an earlier command's, or the rest of one may have spoilt this.
             doubt = Doubt.MARKER_DUE
             response, _ = await self._transact(ReadSwitches(), patient=True)
         if not _has_switches(response):
@@ -187,8 +188,8 @@ class Line:
 
     async def _exchange(self, command: Command) -> tuple[Response, bool]:
         """The response, and whether it may be that of another command over again."""
-        settings, loop = self._settings, asyncio.get_running_loop()
-        before, began = self._last, loop.time()
+        settings = self._settings
+        before, began = self._last, time.monotonic()
         self._doubt = Doubt.MARKER_DUE if command.size == 1 else Doubt.STATUS_DUE  # stays if no response comes
         response, alone = await self._transact(command)
         suspect = foreign = False
@@ -197,7 +198,7 @@ class Line:
             soonest = length + settings.wire_time(frame_length(settings.method, len(command.words())))
             foreign = command != before.command
             # How long a station takes is not known, so the time that has passed clears only the ICI's own answers.
-            early = loop.time() - began < soonest or (foreign and isinstance(command, LinkCommand))
+            early = time.monotonic() - began < soonest or (foreign and isinstance(command, LinkCommand))
             suspect = not alone or (early and began - before.ended < length + LATENCY)
         self._doubt = Doubt.NONE if alone and not suspect else Doubt.MARKER_DUE
         return response, suspect and foreign
@@ -205,7 +206,8 @@ class Line:
     async def _transact(self, command: Command, *, patient: bool = False) -> tuple[Response, bool]:
         """The first response that fits, and whether nothing came after it."""
         settings, loop = self._settings, asyncio.get_running_loop()
-        request, framer = encode_command(settings.method, command), ResponseFramer(settings.method, command.size)
+        request = encode_command(settings.method, command)
+        framer = ResponseFramer(settings.method, command.size, may_pend=isinstance(command, LinkCommand))
         self._host.trace.sent(request, command)
         self._port.write(request)
         sent = loop.time() + settings.wire_time(len(request))
@@ -222,7 +224,7 @@ class Line:
             self._port.discard_output()
             raise self._no_answer(f"no {'valid ' * bool(heard)}answer on {settings.port}")
         response = responses[0]
-        self._note(command, response, loop.time())
+        self._note(command, response)
         return response, len(responses) == 1 and not framer.has_rest
 
     async def _listen(
@@ -241,7 +243,7 @@ class Line:
                 deadline = min(deadline, asyncio.get_running_loop().time() + QUIET)
         return list(filter(None, [framer.finish()])), heard
 
-    def _note(self, command: Command, response: Response, now: float) -> None:
+    def _note(self, command: Command, response: Response) -> None:
         if self._settings.firmware is Firmware.AUTO and (seen := firmware_of(response.status)) is not Firmware.AUTO:
             self.firmware = seen
         if not is_class_0(response.error):
@@ -251,7 +253,8 @@ class Line:
         if isinstance(command, ReadSwitches) and _has_switches(response):
             self.switch_word = response.data[0]
             self.switches = Switches.decode(self.switch_word)
-        self._last, self.answered = _Exchange(command, response, now), now
+        self.answered = time.monotonic()
+        self._last = _Exchange(command, response, self.answered)
 
     def _drop_unasked(self) -> None:
         if unasked := self._port.discard_input():

@@ -64,6 +64,8 @@ def check_extent(cell: Cell, form: Format) -> None:
 
 
 TEXT = WithJsonSchema({"type": "string"})
+Remark = Annotated[str, BeforeValidator(lambda text: "" if text is None else text)]
+"""Text whose key may be left empty."""
 Name = Annotated[str, AfterValidator(_name)]
 Number = Annotated[Integer, Field(ge=1, le=MAX_CHANNELS)]
 """Of a channel or a parameter."""
@@ -83,8 +85,8 @@ class Entry(Settings):
     stored: bool = False
     scaled: bool = False
     inferred: bool = False
-    unit: str = ""
-    description: str = ""
+    unit: Remark = ""
+    description: Remark = ""
     texts: dict[Integer, str] | None = None
 
     @model_validator(mode="after")

@@ -34,6 +34,7 @@ from southbound.moore.profile import (
     Name,
     Number,
     Profile,
+    Remark,
     Source,
     built_in,
     check_extent,
@@ -98,7 +99,7 @@ class LoopSettings(Settings):
     """The loop's first channel. Default: the profile's."""
     range: tuple[float, float] | None = None
     """The process value and setpoint at 0 % and at 100 %, in plant units."""
-    unit: str = ""
+    unit: Remark = ""
     """The plant unit."""
 
     @model_validator(mode="after")
@@ -139,7 +140,7 @@ class LocalValue(Settings):
     """What a parameter or record holds until it is written. Without one, requests go unanswered until then."""
     accept: bool = False
     """Other stations may change it."""
-    description: str = ""
+    description: Remark = ""
 
     @model_validator(mode="after")
     def _is_possible(self) -> Self:

@@ -66,6 +66,12 @@ def test_the_end_of_a_longer_ascii_response_is_no_response():
     assert ResponseFramer(Method.ASCII, 1).feed(b"000500C3000300C30C8F\r\n") == []
 
 
+def test_only_a_link_command_can_be_answered_with_data_not_ready():
+    sample = bytes.fromhex("0002 00D3 00D5")
+    assert ResponseFramer(Method.BINARY, 16).feed(sample) == []
+    assert ResponseFramer(Method.BINARY, 16, may_pend=True).feed(sample) == [Response(0x00D3)]
+
+
 def test_a_transmission_error_may_lack_its_checkword():
     framer = ResponseFramer(Method.BINARY, 4)
     assert framer.feed(bytes.fromhex("0002 85C3")) == []

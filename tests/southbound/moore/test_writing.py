@@ -36,6 +36,8 @@ async def test_bits_go_by_mask_with_no_read_before(make_rig):
     sends = [(send.type, send.cell, send.data) for send in rig.sent(c.SendParameter)]
     assert sends == [(SendType.MASK_OFF, Cell(9), (1,)), (SendType.MASK_ON, Cell(9), (8,))]
     assert rig.simulator.get("s23.c9") == 0x0018
+    with pytest.raises(Refused, match="has limits"):
+        await rig.driver.with_bits(rig.point("s23.c9"), 1, 1)
     with pytest.raises(Refused, match="one word"):
         await rig.driver.write_bit(rig.point("s11.c9.p2.int32"), 3, True)
 
