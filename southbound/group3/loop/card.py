@@ -178,7 +178,9 @@ class Card:
             await asyncio.sleep(max(POLL, min(waited / 10, 0.02)))
 
     async def alive(self) -> None:
-        if not await self.wait(lambda: self._looked - self._beat_after < FRESH, self.settings.timeout):
+        # Counted from now, and not from each look: a worker that stood still must not blame the card for that.
+        since = time.monotonic() - FRESH
+        if not await self.wait(lambda: self._beat_after > since, self.settings.timeout):
             raise self.stopped()
 
     def late(self, what: str, station: str) -> NoAnswer:

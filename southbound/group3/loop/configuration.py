@@ -25,6 +25,8 @@ class Configuration:
         self._serials: dict[Target, int] = {}
         self._scaling = {station: asyncio.Lock() for station in boards}
         """A range is read from two parameters, and must not be changed between them."""
+        self._inquiries = 0
+        self._no_inquiry = asyncio.Event()
 
     async def identify(self, station: str) -> None:
         """A board that comes back may be another one."""
@@ -49,13 +51,28 @@ class Configuration:
                 await self._inquire(self._boards[station])
 
     async def _inquire(self, board: Board) -> None:
+        self._inquiries += 1
+        self._no_inquiry.clear()
         try:
             await board.inquire(self.tool)
         except Refused:
             if board.settings.asks_for_ranges:
                 raise
-        if board.settings.asks_for_ranges:
-            self._host.remember({"ranges": {**self._host.known.get("ranges", {}), board.area.station: board.ranges}})
+        finally:
+            self._inquiries -= 1
+            if not self._inquiries:
+                self._no_inquiry.set()
+        if self._news(board):
+            await self._no_inquiry.wait()  # making the tags anew is slow, so it is done once for all boards
+            if news := {station: ranges for station, each in self._boards.items() if (ranges := self._news(each))}:
+                self._host.remember({"ranges": {**self._host.known.get("ranges", {}), **news}})
+
+    def _news(self, board: Board) -> dict[str, list[float | str]]:
+        """The ranges that were read from a board, unless its tags have them already."""
+        read: dict[str, list[float | str]] = {
+            name: list(span) for name, span in board.ranges.items() if name not in board.settings.ranges
+        }
+        return {} if read == self._host.known.get("ranges", {}).get(board.area.station) else read
 
     async def read(self, place: InTable) -> Value:
         return await self.tool.read(place.target, place.number)

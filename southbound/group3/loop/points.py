@@ -64,7 +64,9 @@ def offer(image: Image, known: Known) -> Offer:
             points += _slots(area)
         actions += _actions(area)
     for target, table in tables(image).items():
-        points += (_parameter(InTable(target, table, n)) for n, row in table.items() if row.role not in HIDDEN)
+        # `restore` writes in this order, and a CNA must have its gains before it starts to regulate.
+        rows = sorted(table.items(), key=lambda item: item[1].name == "pid")
+        points += (_parameter(InTable(target, table, n)) for n, row in rows if row.role not in HIDDEN)
     return Offer(points, actions, streams)
 
 

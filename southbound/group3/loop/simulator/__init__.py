@@ -14,12 +14,12 @@ from southbound.group3.loop.simulator.equipment import Equipment
 from southbound.group3.loop.simulator.processor import Processor
 
 BUSY_ROUND = 0.001
-ANIMATION = 0.25
+ANIMATION = 0.4
 
 
 class LoopOptions(SimulatorOptions):
     firmware: Annotated[str, Field(pattern=r"^[1-9]\.[0-9][a-z]?$")] = "5.1"
-    round: Period = 0.025
+    round: Period = 0.05
     """The time of a round while the host asks for nothing. A real card is faster, and needs none of the host's CPU."""
 
 

@@ -1,5 +1,7 @@
 """Boards that behave, their quality, and their parameters."""
 
+import asyncio
+
 import pytest
 
 from bridge.driver import Reading
@@ -153,3 +155,13 @@ async def test_the_annotated_dualport(make_rig):
     assert "0020 00 01 04 00 40 00 00 00 definition 1: di0.b1, type D, online, 19 bytes at 0040" in lines
     assert "0044 80 f3 di0.b1: ao1 = 62336 counts (-3200 if bipolar)" in lines
     assert "009D 00 00 80 3e di0.b2.port1: dtm4.field = 0.25" in lines
+
+
+async def test_the_tags_are_made_anew_once_for_all_boards_that_start_together(make_rig):
+    rig = await make_rig(boards=[board("J", di=di) for di in range(4)], start=False)
+    await rig.open(stations=False)
+    remembered = []
+    remember, rig.host.remember = rig.host.remember, lambda known: (remembered.append(known), remember(known))
+    await asyncio.gather(*(rig.driver._tables.identify(f"di{di}.b1") for di in range(4)))
+    await rig.driver.open_station("di0.b1")
+    assert [len(known["ranges"]) for known in remembered] == [4]

@@ -1,6 +1,7 @@
 """Writes that fail, boards that come and go, and the time-outs: nothing may go out late or switch itself on."""
 
 import asyncio
+import time
 
 import pytest
 
@@ -45,7 +46,8 @@ async def test_a_failed_write_does_not_put_back_what_the_loss_switched_off(make_
     assert rig.taken("di0.b2.ao1") == [2.0]
 
 
-async def test_nothing_is_left_for_a_stopped_processor_to_send_later(make_rig):
+async def test_nothing_is_left_for_a_stopped_processor_to_send_later(make_rig, monkeypatch):
+    monkeypatch.setattr("southbound.group3.loop.card.FRESH", 1000)  # so that each request gets into the dualport
     boards = [HOLDS, board("F", 1, ports={0: {}, 1: {"teslameters": [0]}})]
     rig = await make_rig(boards=boards)
     attempts = (
@@ -62,7 +64,7 @@ async def test_nothing_is_left_for_a_stopped_processor_to_send_later(make_rig):
             rig.hurry()
             task = asyncio.create_task(attempt())
             await asyncio.sleep(0)
-            assert rig.memory(0x40, 130) != before or task.done()
+            assert rig.memory(0x40, 130) != before
             if cancel:
                 task.cancel()
             with pytest.raises((NoAnswer, asyncio.CancelledError)):
@@ -180,3 +182,14 @@ async def test_outputs_stay_off_when_a_stopped_processor_goes_on(make_rig):
     await rig.simulator.switch(Fault.SILENT, False)
     await rig.open()
     assert [rig.simulator.get(f"di0.b2.ao{n}") for n in (0, 1)] == [2.0, 0.0]
+
+
+async def test_a_worker_that_stood_still_does_not_blame_the_card(make_rig):
+    rig = await make_rig(boards=[HOLDS])
+    rig.driver._card._beat_after = float("-inf")
+    rig.hurry()
+    reading = asyncio.create_task(rig.read("di0.b2.ao0"))
+    await asyncio.sleep(0)
+    time.sleep(0.3)  # longer than the time-out, and than a beat stays fresh
+    rig.simulator.step()
+    assert await reading == 0
