@@ -43,7 +43,9 @@ class Credentials(NamedTuple):
         password = settings.password.get_secret_value() if settings.password else None
         if path := settings.password_file:
             try:
-                password = text.decode(text.read_bytes(path, 2**20)).strip("\n")
+                password = text.decode(text.read_bytes(path, 2**20)).strip()
+                if not password:
+                    raise UserError("is empty.")
             except UserError as error:
                 raise UserError(f"sparkplug.password_file: {path} {error}") from None
         return cls(password, _context(settings.tls or Tls()) if any(b.tls for b in settings.broker) else None)

@@ -56,7 +56,8 @@ async def test_tls_and_credentials(broker, tmp_path):
     subprocess.run(["mosquitto_passwd", "-b", "-c", users, "edge", "sésame"], check=True)
     tls = f"certfile {theirs}\nkeyfile {theirs}\ncafile {ours}\nrequire_certificate true"
     await broker.start(f"{tls}\npassword_file {users}")
-    (tmp_path / "secret").write_text("sésame\r\n", encoding="utf-16", newline="")
+    (tmp_path / "secret").write_text("sésame \r\n", encoding="utf-16", newline="")
+    (tmp_path / "empty").touch()
     good = {"broker": f"mqtts://127.0.0.1:{broker.port}", "username": "edge", "password_file": "secret"}
     good["tls"] = {"ca": "broker.pem", "certificate": "edge.pem"}
     for keys, words in [
@@ -69,6 +70,7 @@ async def test_tls_and_credentials(broker, tmp_path):
     for keys, words in [
         ({"tls": {"ca": "absent.pem"}}, r"sparkplug.tls.ca: cannot use .*absent.pem: No such file"),
         ({"tls": {"certificate": "edge.pem", "key": "broker.pem"}}, "the key is encrypted or another's"),
+        ({"password_file": "empty"}, "empty is empty"),
         ({"password_file": "absent"}, r"sparkplug.password_file: .*absent cannot be read"),
     ]:
         with pytest.raises(UserError, match=words):
