@@ -99,6 +99,9 @@ class OwnCertificate:
     def renew(self, hosts: Iterable[str], days: int = DAYS) -> Identity:
         """A new key and certificate, with the ApplicationUri and the hosts of the old."""
         old = self.load()
+        if old and old.chain[0].issuer != old.chain[0].subject:
+            advice = "Put the next one from that CA in its place, or remove it to have a self-signed one made"
+            raise UserError(f"{self.private} was issued by a CA. {advice}.")
         names = [*hosts, *(old.hosts if old else ()), _host_name(), "localhost", "127.0.0.1", "::1"]
         identity = _make(old.uri if old else f"urn:{_host_name()}:fieldbridge", list(dict.fromkeys(names)), days)
         key = identity.key.private_bytes(Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())

@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 
 from bridge import text
 from bridge.errors import UserError
-from bridge.state import State, write_atomically
+from bridge.state import State, make_folder, write_atomically
 from northbound.opcua.certificates.chain import (
     MALFORMED,
     Chain,
@@ -88,7 +88,7 @@ class CertificateStore:
         self._state.create()
         try:
             for shelf in Shelf:
-                (self.folder / shelf).mkdir(parents=True, exist_ok=True)
+                make_folder(self.folder / shelf)
         except OSError as error:
             raise UserError(f"cannot make {error.filename}: {error.strerror}.") from error
         self.trust_list()

@@ -120,9 +120,9 @@ async def test_a_large_folder_comes_in_pages_that_the_client_can_take(bench):
 async def test_long_requests_leave_turns_for_others(bench, peer, monkeypatch):
     monkeypatch.setattr(pacing, "SLICE", -1)
     bench.define([spec(f"t{number}") for number in range(500)], [])
-    other = await bench.peer()
+    reader, other = await bench.peer(), await bench.peer()
     long = [peer.ask("Browse", NodesToBrowse=[browse_description("")])]
-    long.append((await bench.peer()).ask("Read", NodesToRead=[ua.ReadValueId(node_id("t0"), 13)] * 500))
+    long.append(reader.ask("Read", NodesToRead=[ua.ReadValueId(node_id("t0"), 13)] * 500))
     assert await other.value(Id.Server_ServiceLevel) == 255
     assert not any(each.done() for each in long)
     await asyncio.gather(*long)

@@ -4,6 +4,7 @@ import pytest
 from asyncua import ua
 from asyncua.crypto import security_policies as policies
 
+from bridge.errors import UserError
 from bridge.users import UserFile
 from northbound.opcua import limits
 from northbound.opcua.certificates.own import OwnCertificate
@@ -124,6 +125,18 @@ async def test_a_renewed_certificate_serves_new_clients_and_leaves_the_old_alone
     assert new.session.ServerCertificate == identity.leaf
     await old.client.open_secure_channel(renew=True)
     assert await old.value(Id.Server_NamespaceArray) == await new.value(Id.Server_NamespaceArray)
+
+
+async def test_the_server_can_use_a_certificate_from_a_ca_which_renewing_leaves_alone(closed):
+    root, own = Party("root", ca=True), OwnCertificate(closed.state)
+    issued = Party("gateway", root, key="gateway")
+    own.private.write_bytes(issued.key_pem() + issued.pem + root.pem)
+    await until(lambda: closed.server.guard.identity.leaf == issued.der)
+    peer = await closed.peer("viewer", Party().trusted_by(closed).secure(closed))
+    assert peer.session.ServerCertificate == issued.der + root.der
+    assert await peer.value(Id.Server_ServerArray) == [issued.uri]
+    with pytest.raises(UserError, match="issued by a CA"):
+        own.renew([])
 
 
 async def test_nobody_gets_in_without_the_right_password(make_bench):

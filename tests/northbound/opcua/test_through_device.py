@@ -43,3 +43,22 @@ async def test_values_and_writes_follow_the_device_through_an_outage(make_plant)
         await watcher.sees(50.0)
         await shows(client, "cutter._status.online", True)
         assert [taken.value for taken in pic.taken] == [5000]
+
+
+async def test_a_subscription_follows_a_tag_through_reloads(make_plant):
+    plant = await make_plant({"opcua": section(), "devices": {"cutter": {**CUTTER, "timeout": "10s"}}})
+    plant.simulators["cutter"].set("DINT5", 2500)
+    await plant.embed()
+    tags = plant.mapping["devices"]["cutter"]["tags"]
+    async with connect(plant) as client:
+        watcher = await watch(client, "cutter.feed_length")
+        await watcher.sees(25.0)
+        del tags["feed_length"]
+        assert await plant.reload()
+        await watcher.sees(None, "BadNodeIdUnknown")
+        assert node(client, "cutter.feed_length") not in await node(client, "cutter").get_children()
+        tags["feed_length"] = {"address": "DINT5"}
+        assert await plant.reload()
+        await watcher.sees(2500)
+        assert await write(client, "cutter.feed_length", 1) == "BadNotWritable"
+        assert plant.bridge.servers["opcua"].describe(plant.tag("cutter.DINT5")) == {"node_id": "ns=2;s=cutter.DINT5"}
