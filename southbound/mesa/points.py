@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from enum import Enum, auto
+from functools import lru_cache
 from typing import NamedTuple
 
 from bridge.points import Kind, Point
@@ -63,13 +64,20 @@ _TYPES = {
 
 
 def remote_points(description: Description | None, station: str = "") -> list[Point]:
+    if description:  # remotes of one model have the same points
+        description = replace(description, identity=description.identity._replace(unit=0))
+    return list(_points(description, station))
+
+
+@lru_cache(maxsize=256)  # a worker makes all of a card's tags anew when one remote changes, and cycles wait meanwhile
+def _points(description: Description | None, station: str) -> list[Point]:
+    if station:
+        return [replace(p, address=f"{station}.{p.address}", station=station) for p in _points(description, "")]
     points = [replace(p, address=f"remote.{p.address}", ref=Ref(Source.ABOUT, p.address)) for p in _ABOUT]
     for fault, text in _FAULTS.items():
         name = flag_name(fault)
         points.append(Point(f"fault.{name}", DataType.BOOL, description=text, ref=Ref(Source.FAULT, name)))
-    if description:
-        points += _discovered(description)
-    return [replace(p, address=f"{station}.{p.address}", station=station) for p in points] if station else points
+    return [*points, *_discovered(description)] if description else points
 
 
 def _discovered(description: Description) -> Iterator[Point]:

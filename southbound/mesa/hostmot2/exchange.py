@@ -84,8 +84,9 @@ class Port:
         self._idle = True
         self._seen_busy: float | None = None
         self._sent_at = 0.0
-        self._carried_at: float | None = None
-        """When the DOIT set out whose results are in the registers; None if they are not known to be a DOIT's."""
+        self._carried: Sequence[Channel] = ()
+        """The channels whose registers are known to hold the results of our DOIT."""
+        self._carried_at = 0.0
 
     @contextlib.asynccontextmanager
     async def held(self) -> AsyncIterator[None]:
@@ -95,7 +96,7 @@ class Port:
             await self.sslbp.wait()
             yield
         finally:
-            self._held, self._carried_at, self._seen_busy = False, None, None
+            self._held, self._carried, self._seen_busy = False, (), None
 
     def plan(self, now: float) -> Batch | None:
         running = [channel for channel in self.channels if channel.running]
@@ -111,7 +112,7 @@ class Port:
         return self._collect_and_send
 
     def forget(self) -> None:
-        self._carried_at = None
+        self._carried = ()
 
     def take(self, batch: Batch, reply: Sequence[int], now: float) -> None:
         if reply[0]:  # still busy: a DOIT of this batch was ignored, or is as good as the one before
@@ -120,9 +121,9 @@ class Port:
                 self._seen_busy = now
                 raise self.sslbp.stuck()
             return
-        carried_at, width = self._carried_at, self._width
+        carried, carried_at, width = self._carried, self._carried_at, self._width
         self._idle, self._seen_busy = batch is self._collect, None
-        self._carried_at = None if self._idle else now
+        self._carried, self._carried_at = () if self._idle else self._running, now
         for channel in self._running:
             if not channel.running:
                 continue
@@ -134,7 +135,7 @@ class Port:
             elif cs & _REMOTE_FAULT:
                 channel.state.trip(cs >> 24)
                 self._fail(channel)
-            elif carried_at is None:
+            elif channel not in carried:
                 continue
             elif reply[1] >> index & 1:
                 self._miss(channel, carried_at)

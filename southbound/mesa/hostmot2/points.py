@@ -15,6 +15,10 @@ _COUNTERS = {
     "stray": "Datagrams that answered none of our requests",
     "disturbed": "Times that the card had heard a delayed request, or another host",
 }
+_STATUS = [
+    (flag_name(flag), int(flag), f"Channel status, kept until the channel's next start: {in_words(flag)}")
+    for flag in ChannelStatus
+]
 _FACTS = {"board": "The card's model", "firmware": "The version of SSLBP"}
 
 
@@ -28,9 +32,6 @@ def card_points(channels: Iterable[int], ethernet: bool) -> list[Point]:
     for name, text in _FACTS.items():
         points.append(Point(f"card.{name}", DataType.STRING, kind=Kind.PARAMETER, length=8, description=text, ref=name))
     for number in channels:
-        for flag in ChannelStatus:
-            about = f"Channel status, kept until the channel's next start: {in_words(flag)}"
-            points.append(
-                Point(f"ch{number}.cs.{flag_name(flag)}", DataType.BOOL, description=about, ref=(number, int(flag)))
-            )
+        for name, bit, about in _STATUS:
+            points.append(Point(f"ch{number}.cs.{name}", DataType.BOOL, description=about, ref=(number, bit)))
     return points

@@ -97,17 +97,20 @@ class LbpDriver(CyclicDriver[LbpSettings]):
         self._has_run = True
 
     async def close(self) -> None:
-        if self._running and self.state.outputs and not self._eeprom_selected:
-            # The remote may still hear us, and each try to reopen it would feed its watchdog.
-            with contextlib.suppress(DeviceError):
-                self._link.post(self._process_data(0))
-        self._running = False
+        running, self._running = self._running, False
         self.state.drop()
-        await self._link.close()
+        try:
+            if running and not self._eeprom_selected:
+                # The remote may still hear us, even hold a write that failed, and reopening would feed its watchdog.
+                with contextlib.suppress(DeviceError):
+                    await self._link.post(self._process_data(0))
+        finally:
+            await self._link.close()
 
     async def park(self) -> None:
         self.state.drop()
         await self._transfer(0)
+        self._running = False
 
     async def cycle(self) -> None:
         async with self._wire:

@@ -22,6 +22,8 @@ COOKIE_REPLY = codec.seal(bytes([codec.COOKIE]))
 MAX_IGNORED = 4
 """A remote that answers the cookie but ignores a request this often will never answer it."""
 MAX_HEARD = 4096
+LEAVE_TIME = 0.02
+"""What an adapter may take to start sending."""
 
 
 class _Meaning(NamedTuple):
@@ -52,12 +54,13 @@ class Link:
         self._round_trip = 0.0
         self._in_step = False
         self._noise = False
+        self._stranger = False
 
     async def open(self) -> None:
         """Return once a remote has answered with the cookie and its unit number."""
         await self._port.open()
         loop = asyncio.get_running_loop()
-        self._noise, self._round_trip = False, 0.0
+        self._noise, self._stranger, self._round_trip = False, False, 0.0
         # Asked only once each, since nothing is known yet by which a late reply could be told from the next.
         self._send(ASK_COOKIE)
         await self._listen_for(COOKIE_REPLY, loop.time() + self._settings.timeout, required=True)
@@ -70,9 +73,13 @@ class Link:
     async def close(self) -> None:
         await self._port.close()
 
-    def post(self, request: Request) -> None:
-        """Send without waiting, as a last word."""
-        self._send(request)
+    async def post(self, request: Request) -> None:
+        """Send once, as a last word, unless another remote has been heard."""
+        if not self._stranger:
+            self._send(request)
+            # Closing the port throws away what has not left it yet.
+            await asyncio.sleep(self._character * (len(request.operands) + 2) + LEAVE_TIME)
+            await self._reply(request, asyncio.get_running_loop().time() + min(self._settings.timeout, 1.0) / 2)
 
     async def ask(self, request: Request, allowance: float = 0.0) -> bytes:
         """The reply's data. `allowance` is the time that the remote may take over it."""
@@ -132,6 +139,7 @@ class Link:
 
     def _check_same_remote(self, heard: bytes) -> None:
         if len(heard) == ASK_UNIT.reply_size + 1 and not codec.crc(heard) and not heard.startswith(COOKIE_REPLY):
+            self._stranger = True
             raise Unreachable(f"another remote answers on {self._settings.port}.")
 
     def _send(self, request: Request, discard: bool = True) -> bytes:

@@ -56,6 +56,15 @@ async def test_one_channel_is_lost_and_recovered_while_its_neighbour_runs(pair):
     assert undisturbed(pair)
 
 
+async def test_what_a_start_leaves_in_the_registers_is_not_taken_for_inputs(pair):
+    pair.simulator.set("ch3.i", 7)
+    (block,) = pair.driver.plan([pair.point("ch3.i")])
+    for _ in range(5):
+        await pair.driver.open_station("ch3")
+        async with pair.cycling():
+            assert await pair.driver.read(block) == [7]
+
+
 async def test_a_new_remote_waits_until_its_port_may_stop(pair):
     await unplug(pair, "ch3")
     pair.plug_in(SMALL, 99, channel=3)
@@ -99,11 +108,14 @@ async def test_a_slow_start_gives_way_to_a_neighbours_watchdog(pair):
 
 
 async def test_a_glitch_shows_in_cs_and_stops_nothing(pair):
-    pair.simulator.line(0).glitches = 1
-    await pair.shows("ch0.cs.crc_error", True)
+    async def counted():  # a request that is sent again can hide a glitch
+        pair.simulator.line(0).glitches = 1
+        await pair.shows("ch0.cs.crc_error", True)
+        return await pair.read("ch0.remote.errors")
+
+    await until(counted)
     pair.remote.set("i", 7)
     await pair.shows("ch0.i", 7.0)
-    assert await pair.read("ch0.remote.errors") == 1
     assert undisturbed(pair)
 
 

@@ -86,19 +86,22 @@ async def test_after_a_silence_no_output_is_sent_before_the_unit_number_is_seen(
     rig.simulator.send = send
     with pytest.raises(DeviceError, match="another remote"):
         await cycle
+    await rig.driver.close()
     assert set(sent(entries)[1:]) == {"DF 16", "BC 91"}
 
 
 async def test_a_line_that_gives_only_zeros_is_no_remote(make_rig):
     rig = await (await make_rig("serial")).open()
-    await rig.write("o", 5.0)
     send = rig.simulator.send
     rig.simulator.send = lambda reply: send(bytes(len(reply)))
     rig.set_timeout(0.1)
     with pytest.raises(DeviceError):
         await rig.write("o", 2.0)
+    rig.set_timeout(5)
     await rig.driver.close()
-    await until(lambda: rig.remote.get("o") == 0, "a remote that can still hear is sent zeros")
+    rig.set_timeout(0.1)
+    # The remote could still hear, so it took the write that failed; and then zeros.
+    await until(lambda: [round(entry.value) for entry in rig.simulator.taken] == [2, 0])
     with pytest.raises(NoAnswer, match="answer on"):
         await rig.open()
 

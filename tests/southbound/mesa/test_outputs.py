@@ -104,12 +104,12 @@ async def test_a_failed_write_is_never_sent_later(make_rig, driver_way):
 @pytest.mark.parametrize("fault", [Fault.NOISE, Fault.TRUNCATE, Fault.DOUBLE, Fault.FLIP])
 async def test_a_bad_line_is_ridden_out(make_rig, driver_way, fault):
     rig = await (await make_rig(driver_way, cycle="2ms")).open()
-    if fault not in rig.simulator.FAULTS:
-        rig.simulator.line(0).glitches = 2
-    else:
+    if fault in rig.simulator.FAULTS:
         rig.simulator.chance = 0.3
         await rig.simulator.switch(fault, True)
     for volts in range(1, 11):
+        if fault not in rig.simulator.FAULTS:  # behind a card, bits flip on the line to the remote
+            rig.simulator.line(0).glitches = 1
         rig.remote.set("i", volts)
         await rig.write("o", float(volts))
         assert rig.remote.get("o") == pytest.approx(volts, abs=0.003)
