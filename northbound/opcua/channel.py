@@ -1,4 +1,4 @@
-"""One secure channel (Part 6, 6.7), without its socket. asyncua does the chunks and the cryptography."""
+"""One secure channel (Part 6), without its socket. asyncua does the chunks and the cryptography."""
 
 import secrets
 import time

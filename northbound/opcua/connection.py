@@ -1,4 +1,4 @@
-"""One client's socket (Part 6, 7.1): Hello, then OpenSecureChannel, then requests in the order that they came."""
+"""One client's socket (Part 6): Hello, then OpenSecureChannel, then requests in the order that they came."""
 
 import asyncio
 import socket

@@ -26,7 +26,7 @@ class ContinuationPoints(Generic[T]):
         self._points: dict[bytes, tuple[T, object]] = {}
 
     def put(self, state: T, request: object) -> bytes | None:
-        """Part 4, 7.9: a new request may free the points of earlier ones. None if it has used them all itself."""
+        """Part 4: a new request may free the points of earlier ones. None if it has used them all itself."""
         if len(self._points) >= limits.MAX_CONTINUATION_POINTS:
             self._counts["continuation_points_dropped"] += 1
             oldest = next((point for point, (_, owner) in self._points.items() if owner is not request), None)

@@ -1,4 +1,4 @@
-"""OPC UA Binary (Part 6, 5.2) for what is sent often. Responses are joined from these bytes."""
+"""OPC UA Binary (Part 6) for what is sent often. Responses are joined from these bytes."""
 
 import math
 import struct

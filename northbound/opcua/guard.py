@@ -26,7 +26,7 @@ _TOLD = {
     Flaw.OUT_OF_DATE: Status.BadCertificateTimeInvalid,
     Flaw.WRONG_USE: Status.BadCertificateUseNotAllowed,
 }
-"""For any other flaw, Part 4, 6.1.3 has the client told only that the security checks failed."""
+"""For any other flaw, Part 4 has the client told only that the security checks failed."""
 log = structlog.get_logger()
 
 

@@ -39,6 +39,16 @@ MAX_REFERENCES = 10_000
 MAX_PATH = 64
 MAX_CONTINUATION_POINTS = 100
 
+# Reading from a device for the sake of MaxAge
+FRESH_ENOUGH = 1.0
+"""A tag that is scanned at least this often is never fetched."""
+MAX_FETCH = 16
+"""Points of one device in one Read."""
+FETCH_SHARE = 0.1
+"""Of a device's time."""
+FETCH_BURST = 1.0
+FETCH_WAIT = 2.0
+
 # Subscriptions
 PUBLISHING_INTERVAL = (0.01, 3600.0)
 MAX_SAMPLING_INTERVAL = 3600.0

@@ -1,4 +1,4 @@
-"""Index ranges (Part 4, 7.27): a part of an array, a text or a byte string."""
+"""Index ranges (Part 4): a part of an array, a text or a byte string."""
 
 import re
 

@@ -14,6 +14,7 @@ from bridge.tags import Tag
 from northbound.opcua import limits
 from northbound.opcua.channel import offered
 from northbound.opcua.connection import Connection
+from northbound.opcua.freshness import Freshness
 from northbound.opcua.guard import Guard
 from northbound.opcua.plugin import columns
 from northbound.opcua.sessions import Sessions
@@ -61,6 +62,7 @@ class OpcUaServer(Server):
         self.space = AddressSpace(self)
         self.feeds = Feeds(self.space, bridge.store)
         self.notifier = Notifier()
+        self.freshness = Freshness(bridge)
         self._listener: asyncio.Server | None = None
         self._chores: list[asyncio.Task[None]] = []
         self._disconnects: list[Callable[[], None]] = []
@@ -124,6 +126,7 @@ class OpcUaServer(Server):
             "active_subscriptions": len(self.subscriptions),
             "monitored_items": sum(len(subscription.items) for subscription in self.subscriptions.values()),
             "certificate_expiry_timestamp_seconds": self.guard.identity.chain[0].not_valid_after_utc.timestamp(),
+            "fetches_declined_total": self.freshness.declined,
             **{f"{name}_total": self.counts[name] for name in COUNTERS},
         }
 

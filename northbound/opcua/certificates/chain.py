@@ -1,4 +1,4 @@
-"""Whether a certificate is to be trusted, by the steps of Part 4, 6.1.3. No file is touched here."""
+"""Whether a certificate is to be trusted, by the steps of Part 4. No file is touched here."""
 
 import contextlib
 from collections.abc import Sequence

@@ -162,7 +162,7 @@ def _alternative_name(host: str) -> x509.GeneralName:
 
 
 def _make(uri: str, hosts: Sequence[str], days: int) -> Identity:
-    """A self-signed application instance certificate, with the fields of Part 6, 6.2.2."""
+    """A self-signed application instance certificate, with the fields of Part 6."""
     key = rsa.generate_private_key(65537, 2048)
     public = key.public_key()
     name = x509.Name(

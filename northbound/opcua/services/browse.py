@@ -1,4 +1,4 @@
-"""Browse, BrowseNext, TranslateBrowsePathsToNodeIds and RegisterNodes (Part 4, 5.8)."""
+"""Browse, BrowseNext, TranslateBrowsePathsToNodeIds and RegisterNodes (Part 4)."""
 
 import itertools
 from collections.abc import Iterator

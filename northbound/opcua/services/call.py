@@ -1,4 +1,4 @@
-"""Call (Part 4, 5.11.2): the devices' actions, and the Server object's two methods for subscriptions."""
+"""Call (Part 4): the devices' actions, and the Server object's two methods for subscriptions."""
 
 import asyncio
 import dataclasses

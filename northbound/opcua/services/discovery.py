@@ -1,4 +1,4 @@
-"""FindServers and GetEndpoints (Part 4, 5.4)."""
+"""FindServers and GetEndpoints (Part 4)."""
 
 from urllib.parse import urlsplit
 

@@ -1,4 +1,4 @@
-"""CreateSession, ActivateSession, CloseSession and Cancel (Part 4, 5.6)."""
+"""CreateSession, ActivateSession, CloseSession and Cancel (Part 4)."""
 
 import asyncio
 import hmac
@@ -125,7 +125,7 @@ async def _identify(request: Request, token: Any) -> User | None:
 
 
 def _decrypt(identity: Identity, algorithm: str, secret: bytes, nonce: bytes) -> bytes | None:
-    """Part 4, 7.41.2.2: a length, the password, and the session's latest nonce, which stops a replay."""
+    """Part 4: a length, the password, and the session's latest nonce, which stops a replay."""
     if algorithm not in DECRYPTORS or len(secret) > limits.MAX_SECRET:
         return None
     size = (identity.key.key_size + 7) // 8

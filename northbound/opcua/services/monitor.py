@@ -1,4 +1,4 @@
-"""The monitored item services (Part 4, 5.12)."""
+"""The monitored item services (Part 4)."""
 
 from collections.abc import Callable
 from typing import Any

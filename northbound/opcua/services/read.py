@@ -1,10 +1,12 @@
-"""Read (Part 4, 5.10.2)."""
+"""Read (Part 4)."""
 
+import asyncio
+import math
 from collections.abc import Callable
 
 from asyncua import ua
 
-from northbound.opcua import encoding
+from northbound.opcua import encoding, limits
 from northbound.opcua.pacing import paced
 from northbound.opcua.ranges import cut, parse_range
 from northbound.opcua.request import Request
@@ -13,11 +15,26 @@ from northbound.opcua.space.nodes import Attribute, Node
 from northbound.opcua.status import Fault, Status
 
 
-async def read(request: Request, parameters: ua.ReadParameters) -> bytes:
-    """Any MaxAge is served from the last scan, as the best effort that Part 4 allows: clients add no load to a line."""
+async def read(request: Request, parameters: ua.ReadParameters) -> bytes | asyncio.Future[bytes]:
+    """One that waits for a device is answered out of turn."""
     if not parameters.MaxAge >= 0:
         raise Fault(Status.BadMaxAgeInvalid)
     trim = trim_for(parameters.TimestampsToReturn)
+    known, value = request.bridge.store.tags, int(Attribute.Value)
+    keys = (encoding.key_of(wanted.NodeId) for wanted in parameters.NodesToRead if wanted.AttributeId == value)
+    tags = (known[key] for key in keys if isinstance(key, str) and key in known)
+    fetches = request.server.freshness.fetch(tags, parameters.MaxAge / 1000)
+    if not fetches:
+        return await _values(request, parameters, trim)
+
+    async def afterwards() -> bytes:
+        await asyncio.wait(fetches, timeout=min(limits.FETCH_WAIT, (request.time_left or math.inf) / 2))
+        return await _values(request, parameters, trim)
+
+    return asyncio.create_task(afterwards())
+
+
+async def _values(request: Request, parameters: ua.ReadParameters, trim: Callable[[bytes], bytes] | None) -> bytes:
     space, role, room = request.server.space, request.session.role, request.room
     values = []
     async for wanted in paced(parameters.NodesToRead):

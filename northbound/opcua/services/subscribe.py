@@ -1,4 +1,4 @@
-"""The subscription services (Part 4, 5.13)."""
+"""The subscription services (Part 4)."""
 
 from collections.abc import Callable, Iterable
 

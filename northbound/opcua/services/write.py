@@ -1,4 +1,4 @@
-"""Write (Part 4, 5.10.4). Only the value of a tag can be written, and only through to its device."""
+"""Write (Part 4). Only the value of a tag can be written, and only through to its device."""
 
 import asyncio
 

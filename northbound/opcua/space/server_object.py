@@ -1,4 +1,4 @@
-"""What the Server object holds (Part 5, 6.3). Each value is sent in the type that the standard gives its node."""
+"""What the Server object holds (Part 5). Each value is sent in the type that the standard gives its node."""
 
 from collections.abc import Callable
 from datetime import UTC, datetime

@@ -1,4 +1,4 @@
-"""An EventFilter (Part 4, 7.22.3): which events a client wants, and which of their fields."""
+"""An EventFilter (Part 4): which events a client wants, and which of their fields."""
 
 import fnmatch
 import operator

@@ -56,7 +56,7 @@ class EventItem(Item):
             self.queue.append(data)
 
     def apply_marks(self) -> None:
-        """Part 4, 5.12.1.5: one more event, which no filter stops, stands where the lost ones were."""
+        """Part 4: one more event, which no filter stops, stands where the lost ones were."""
         self.queue.insert(0 if self.discard_oldest else len(self.queue), self.stand_in())
         self.marks = 0
 

@@ -1,4 +1,4 @@
-"""Monitored items (Part 4, 5.12.1): sampling, the filter, and the queue."""
+"""Monitored items (Part 4): sampling, the filter, and the queue."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -114,7 +114,7 @@ class Sieve:
         old_value, old_status, old_times = encoding.split(reported)
         if status != old_status or self.trigger == Trigger.Status:
             return status != old_status
-        if value == old_value:  # Part 4, 7.22.2: with a deadband, a new source time alone is no change
+        if value == old_value:  # Part 4: with a deadband, a new source time alone is no change
             return self.trigger == Trigger.StatusValueTimestamp and self.band is None and times[:-8] != old_times[:-8]
         if self.band is None:
             return True

@@ -1,4 +1,4 @@
-"""A subscription (Part 4, 5.13.1). Its rules:
+"""A subscription (Part 4). Its rules:
 
 - Each publishing interval, it becomes *due* if it has notifications, has never sent a message, or has been quiet
   for its keep-alive count. It stays due until its session has a Publish request for it.

@@ -19,6 +19,7 @@ from bridge.events import Happening
 from bridge.layout import Layout
 from bridge.mapping.loader import load
 from bridge.points import Action, Argument, Kind, Offer, Point
+from bridge.settings import DeviceSettings
 from bridge.state import State
 from bridge.tags import ActionSpec, TagSpec
 from bridge.values import DataType, Outcome, Quality, Verdict
@@ -85,7 +86,7 @@ class Bench:
         bridge.logins._decoy = CHEAP_HASH  # a real one would take longer than the test
         await bridge.start()
         self.server = bridge.servers["opcua"]
-        config = SimpleNamespace(name="rig", description="A test rig")
+        config = SimpleNamespace(name="rig", description="A test rig", settings=DeviceSettings())
         self.device = bridge.devices["rig"] = Device(config, {}, Layout(Offer([]), []), bridge.store, bridge.events)
         self.define(TAGS)
         self.device.connect(self._take)

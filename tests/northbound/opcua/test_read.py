@@ -5,11 +5,11 @@ from datetime import UTC, datetime
 
 from asyncua import ua
 
-from bridge.values import INTEGER_BOUNDS, DataType, Quality
+from bridge.values import INTEGER_BOUNDS, DataType, Outcome, Quality, Verdict
 from northbound.opcua import limits
 from northbound.opcua.space import server_object, standard
 from tests.northbound.opcua.bench import Attribute, Id, names, node_id, refused, spec
-from tests.plant import execute
+from tests.plant import PATIENCE, execute
 
 Times = ua.TimestampsToReturn
 NOON = datetime(2024, 5, 1, 12, 0, 0, 250_000, UTC)
@@ -64,6 +64,38 @@ async def test_timestamps_are_those_asked_for(bench, peer):
             await peer.read("level", timestamps=wrong)
     with refused("BadMaxAgeInvalid"):
         await peer.ask("Read", MaxAge=-1.0, NodesToRead=[ua.ReadValueId(node_id("level"), Attribute.Value)])
+
+
+async def test_max_age_has_a_slowly_scanned_tag_read_first(bench, peer, monkeypatch):
+    monkeypatch.setattr(limits, "FETCH_WAIT", PATIENCE)
+    for name in ("level", "loop.gain"):
+        bench.set(name, 1.0)
+    bench.verdict = None
+    wanted = [ua.ReadValueId(node_id(name), Attribute.Value) for name in ("level", "loop.gain")]
+    await peer.ask("Read", MaxAge=30_000.0, NodesToRead=wanted)
+    assert bench.requests == []
+    answer = peer.ask("Read", MaxAge=0.0, NodesToRead=wanted)
+    assert await peer.value("loop.gain") == 1.0  # one fetch at a time, and it holds up nothing
+    (request,) = bench.requests
+    assert request.job.addresses == ["loop.gain"]
+    bench.set("loop.gain", 2.0)
+    bench.answer(request, Outcome(Verdict.GOOD))
+    assert [data.Value.Value for data in (await answer).Results] == [1.0, 2.0]
+
+
+async def test_reads_cannot_take_a_line_from_the_scan(bench, peer, monkeypatch):
+    for name, value in {"FETCH_WAIT": 0.01, "FETCH_BURST": 0.005, "FETCH_SHARE": 0.0}.items():
+        monkeypatch.setattr(limits, name, value)
+    slow = [f"t{number}" for number in range(limits.MAX_FETCH + 1)]
+    bench.define([spec(name, scan=60) for name in slow])
+    bench.set("t0", 1.0)
+    bench.verdict = None
+    await peer.read_all([ua.ReadValueId(node_id(name), Attribute.Value) for name in slow])
+    assert bench.requests == []
+    assert await peer.value("t0") == 1.0  # without waiting for the device to answer
+    bench.answer(bench.requests[0], Outcome(Verdict.GOOD))
+    assert await peer.value("t0") == 1.0
+    assert (len(bench.requests), bench.server.counters()["fetches_declined_total"]) == (1, 2)
 
 
 async def test_one_fault_spoils_one_operation(bench, peer):

@@ -3,7 +3,9 @@
 from asyncua import ua
 
 from bridge.simulation.simulator import Fault
+from northbound.opcua import limits
 from tests.northbound.opcua.client import add_user, connect, node, section, shows, watch, write
+from tests.plant import PATIENCE
 
 CUTTER = {
     "driver": "comm900",
@@ -43,6 +45,16 @@ async def test_values_and_writes_follow_the_device_through_an_outage(make_plant)
         await watcher.sees(50.0)
         await shows(client, "cutter._status.online", True)
         assert [taken.value for taken in pic.taken] == [5000]
+
+
+async def test_a_read_brings_a_slowly_scanned_value_from_the_device(make_plant, monkeypatch):
+    monkeypatch.setattr(limits, "FETCH_WAIT", PATIENCE)
+    plant = await make_plant({"opcua": section(), "devices": {"cutter": {**CUTTER, "scan": "1h", "timeout": "10s"}}})
+    await plant.embed()
+    await plant.shows("cutter.feed_length", 0.0)
+    plant.simulators["cutter"].set("DINT5", 2500)
+    async with connect(plant) as client:
+        assert await node(client, "cutter.feed_length").read_value() == 25.0
 
 
 async def test_a_subscription_follows_a_tag_through_reloads(make_plant):

@@ -1,0 +1,72 @@
+"""A Read's MaxAge (Part 4): a slowly scanned tag is read from its device first.
+
+Most clients send a MaxAge of 0 with every Read, and must not take a serial line from the scan. So this is the best
+effort that the standard allows: a few points at a time, within a share of each device's time.
+"""
+
+import asyncio
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from bridge.core import Bridge
+from bridge.device import Device
+from bridge.tags import Tag
+from bridge.values import Outcome, Quality
+from bridge.worker.messages import Fetch
+from northbound.opcua import limits
+
+
+@dataclass
+class _Credit:
+    seconds: float = limits.FETCH_BURST
+    at: float = field(default_factory=time.monotonic)
+    busy: bool = False
+
+    def available(self) -> bool:
+        now = time.monotonic()
+        self.seconds = min(self.seconds + (now - self.at) * limits.FETCH_SHARE, limits.FETCH_BURST)
+        self.at = now
+        return self.seconds > 0 and not self.busy
+
+    def spend_on(self, fetch: asyncio.Future[Outcome]) -> None:
+        def pay(_: object) -> None:
+            self.busy, self.seconds = False, self.seconds - (time.monotonic() - began)
+
+        self.busy, began = True, time.monotonic()
+        fetch.add_done_callback(pay)
+
+
+class Freshness:
+    def __init__(self, bridge: Bridge) -> None:
+        self._bridge = bridge
+        self._credits: dict[str, _Credit] = {}
+        self.declined = 0
+
+    def fetch(self, tags: Iterable[Tag], max_age: float) -> list[asyncio.Future[Outcome]]:
+        """Have those read that may be older than `max_age`. The store has their values when the futures are done."""
+        devices, oldest = self._bridge.devices, max(max_age, limits.FRESH_ENOUGH)
+        wanted: dict[Device, set[str]] = {}
+        for tag in tags:
+            device = devices.get(tag.device)
+            if device and _period(device, tag) > oldest and _can_be_read(tag):
+                wanted.setdefault(device, set()).add(tag.spec.point.address)
+        fetches = []
+        for device, addresses in wanted.items():
+            credit = self._credits.setdefault(device.name, _Credit())
+            if len(addresses) <= limits.MAX_FETCH and credit.available():
+                fetches.append(device.request(Fetch(sorted(addresses))))
+                credit.spend_on(fetches[-1])
+            else:
+                self.declined += 1
+        return fetches
+
+
+def _period(device: Device, tag: Tag) -> float:
+    settings = device.config.settings
+    return tag.spec.scan or (settings.parameter_scan if tag.spec.is_parameter else settings.scan)
+
+
+def _can_be_read(tag: Tag) -> bool:
+    """A fault is retried at the core's own pace."""
+    return not tag.spec.status and (not tag.quality.is_bad or tag.quality is Quality.WAITING)
