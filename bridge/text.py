@@ -1,6 +1,7 @@
 """Reads a text file as any common editor saves it."""
 
 import codecs
+import re
 from pathlib import Path
 
 from bridge.errors import UserError
@@ -12,6 +13,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_NOT_WESTERN = re.compile(r"([^\x00-\x7f\xa0])(?!\1)[^\x00-\x7f\xa0]{3,}|[ÂÃ][\xa0-\xbf]")
+"""What another alphabet, or UTF-8 with a stray byte in it, looks like in code page 1252."""
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -26,7 +29,14 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def decode(data: bytes) -> str:
-    """By its byte-order mark; else as UTF-16 if it looks so; else UTF-8; else code page 1252. Lines end in LF."""
+    return recognise(data)[0]
+
+
+def recognise(data: bytes) -> tuple[str, str]:
+    """The text, with lines that end in LF, and its encoding.
+
+    That is the one of its byte-order mark; else UTF-16 if it looks so; else UTF-8; else code page 1252.
+    """
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
     if not encodings and b"\0" in data[:2]:
         encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
@@ -35,6 +45,14 @@ def decode(data: bytes) -> str:
             text = data.decode(encoding)
         except UnicodeDecodeError as error:
             line = data.count(b"\n", 0, error.start) + 1
-        else:
-            return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").removesuffix("\x1a")
+            continue
+        text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").removesuffix("\x1a")
+        if encoding == "cp1252" and (strange := _NOT_WESTERN.search(text)):
+            raise UserError(f"is not UTF-8 throughout, and {as_cp1252(strange)}. Save it as UTF-8.")
+        return text, encoding
     raise UserError(f"is not text in UTF-8, UTF-16 or code page 1252 (see line {line}). Save it as UTF-8.")
+
+
+def as_cp1252(found: re.Match[str]) -> str:
+    line = found.string.count("\n", 0, found.start()) + 1
+    return f"code page 1252 gives {found[0]!r:.40} on line {line}"

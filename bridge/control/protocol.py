@@ -37,7 +37,8 @@ class Talk:
         self.writer = writer
 
     def put(self, message: Message) -> None:
-        self.writer.write(json.dumps(message).encode() + b"\n")
+        if not self.writer.is_closing():  # uvloop would raise
+            self.writer.write(json.dumps(message).encode() + b"\n")
 
     async def send(self, message: Message) -> None:
         self.put(message)

@@ -67,16 +67,18 @@ def validate(shape: Any, data: Any, path: KeyPath, problems: Problems, folder: P
     Where there are mistakes, this returns what is left without them, so that the checks that depend on
     the section can still run; or None if nothing usable is left.
     """
-    for round_ in range(_ROUNDS):
+    intact = True  # nothing but unknown keys has been taken out, so a mistake that shows now is the user's
+    for _ in range(_ROUNDS):
         try:
             return _adapter(shape).validate_python(data, context={"folder": folder})
         except ValidationError as failure:
             errors = failure.errors(include_url=False)
         for error in errors:
             location = _location(error)
-            if round_ == 0:
+            if intact:
                 problems.add([*path, *location], explain(error))
             data = _without(data, location, absent=error["type"] == "missing")
+        intact = intact and all(isinstance(error["input"], UnknownKey) for error in errors)
         if data is None:
             break
     return None

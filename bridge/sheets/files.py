@@ -1,6 +1,5 @@
 """Finds the table in a CSV file or a workbook, however it was saved."""
 
-import codecs
 import csv
 import io
 import itertools
@@ -25,9 +24,6 @@ HEADER_WITHIN = 50
 
 _DELIMITERS = ",;\t|"
 _ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_WIDE = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-_NOT_WESTERN = re.compile(r"[^\x00-\x7f\xa0]{4,}|[ÂÃ][\xa0-\xbf]")
-"""What another alphabet, or UTF-8 with a stray byte in it, looks like in code page 1252."""
 _NO_HEADER = f"has no header in its first {HEADER_WITHIN} rows: a row with a column called name or address."
 
 Row = list[str]
@@ -89,21 +85,12 @@ def _decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
         except UnicodeError as error:
             raise UserError(f"is not text in {encoding}: {error}.") from None
     try:
-        source = text.decode(data)
+        source, found = text.recognise(data)
     except UserError as error:
         raise UserError(f"{error} Or name its encoding with --encoding.") from None
-    odd = re.search(r"\w*[^\x00-\x7f]\w*", source)
-    if not odd or data.startswith(_WIDE) or b"\0" in data[:2] or data.decode(errors="ignore").encode() == data:
-        return source, []
-    strange = _NOT_WESTERN.search(source)
-    shown = strange or odd
-    line = source.count("\n", 0, shown.start()) + 1
-    gives = f"code page 1252 gives {shown[0]!r:.40} on line {line}"
-    if strange:
-        raise UserError(
-            f"is not UTF-8 throughout, and {gives}. Save it as UTF-8, or name its encoding with --encoding."
-        )
-    return source, [f"is not UTF-8, and {gives}. If that is wrong, name the encoding with --encoding."]
+    odd = re.search(r"\w*[^\x00-\x7f]\w*", source) if found == "cp1252" else None
+    doubt = odd and f"is not UTF-8, and {text.as_cp1252(odd)}. If that is wrong, name the encoding with --encoding."
+    return source, [doubt] if doubt else []
 
 
 def _records(source: str, delimiter: str, *, strict: bool = True) -> Iterator[Row]:

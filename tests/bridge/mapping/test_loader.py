@@ -208,6 +208,8 @@ TOWER = "x-0: &a0 [x]\n" + "".join(f"x-{n}: &a{n} [*a{n - 1}]\n" for n in range(
         ("version: 1\n---\nversion: 1", "plant.yaml:3: a second YAML document"),
         (b"version: 1\n\x81\x8d", "not text .*line 2"),
         ("version: 1\n\x00", "plant.yaml:2: .*control character"),
+        ("version: 1\n# Насос".encode("cp1251"), "gives 'Íàñîñ' on line 2"),
+        ("version: 1\n# °C".encode() + b"\xe9", "not UTF-8 throughout"),
         ("", "not a mapping"),
         ("devices:", "version: this is required"),
         ("version: 2", "reads version 1"),
