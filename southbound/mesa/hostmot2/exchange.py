@@ -97,6 +97,7 @@ class Port:
             yield
         finally:
             self._held, self._carried, self._seen_busy = False, (), None
+            self._running = []  # a remote may have changed, so the batches are made anew
 
     def plan(self, now: float) -> Batch | None:
         running = [channel for channel in self.channels if channel.running]

@@ -31,3 +31,4 @@ class TestHostMot2OverEthernet(Conformance):
 
 class TestHostMot2OverPci(TestHostMot2OverEthernet):
     card = {"pci": "resource0"}
+    test_every_point_is_read_and_a_dead_station_spoils_only_itself = None  # the bus has no part in it

@@ -81,6 +81,15 @@ async def test_a_new_remote_waits_until_its_port_may_stop(pair):
     assert not pair.simulator.fpga.ports[0].misuses
 
 
+async def test_a_replacement_with_more_inputs_has_them_all_read(make_rig):
+    rig = await (await make_rig("ethernet")).open()
+    await rig.shows("i", 0.0)
+    wider = dataclasses.replace(SMALL, modes=[[Item(f"i{n}", 32, ItemType.STREAM, IN) for n in range(3)]])
+    rig.plug_in(wider, 99).set("i2", 5)
+    await rig.driver.open_station("ch0")
+    assert await rig.read("i2") == 5
+
+
 async def test_a_remembered_remote_joins_a_running_port(make_rig):
     rig = await (await make_rig("ethernet", channels=[0, 3])).open()
     await rig.driver.close()

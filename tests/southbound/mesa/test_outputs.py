@@ -126,7 +126,8 @@ async def test_an_exchanged_remote_gets_none_of_the_old_outputs(make_rig, driver
     other = dataclasses.replace(SMALL, modes=[(SMALL.modes[0][0]._replace(name="Brake"), *SMALL.modes[0][1:])])
     rig.plug_in(other, 77)
     if rig.prefix:
-        await rig.shows("remote.unit", 77)
+        async with rig.cycling():
+            await until(lambda: rig.host.known["ch0"]["unit"] == 77)
     else:
         with pytest.raises(DeviceError, match="another remote"):
             await rig.driver.cycle()
