@@ -31,7 +31,7 @@ class Event:
     ok: bool = True
     message: str = ""
     who: str = ""
-    """Such as `opcua:anna@127.0.0.1`, `modbus:127.0.0.1` or `cli:root`."""
+    """Such as `opcua:hmi@127.0.0.1`, `modbus:127.0.0.1` or `cli:root`."""
     value: str = ""
     result: str = ""
     time: float = field(default_factory=time.time)
