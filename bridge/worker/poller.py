@@ -210,6 +210,7 @@ class Poller(Host):
     async def _tick(self) -> None:
         for count in range(1, 2**62):
             await asyncio.sleep(TICK)
+            self._scanner.pulse()
             self._guard()
             if count % 5 == 0 and self._scanner.schedule:
                 counts = self._health.counts

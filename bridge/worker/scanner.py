@@ -17,6 +17,8 @@ from bridge.worker.channel import Channel
 from bridge.worker.health import DeviceHealth
 from bridge.worker.schedule import REFUSED_PERIOD, Entry, Queue, Schedule
 
+STANDSTILL = 0.5
+"""A worker that has not run for this long cannot tell how old the replies are that it then finds."""
 _LOST = Reading(None, Quality.NO_COMMUNICATION)
 
 
@@ -37,7 +39,15 @@ class Scanner:
         self.schedule: Schedule | None = None
         self.under_way: dict[Entry, float] = {}
         """The reads that have begun, and when."""
+        self._pulsed = time.monotonic()
+        self._standstills = 0
         health.on_lost = self._spoil_station
+
+    def pulse(self) -> int:
+        """Call this several times in each `STANDSTILL`. Returns how often the worker has stood still."""
+        before, self._pulsed = self._pulsed, time.monotonic()
+        self._standstills += self._pulsed - before > STANDSTILL
+        return self._standstills
 
     def adopt(self, schedule: Schedule) -> None:
         """Change to new tags. A read that is under way ends unheard."""
@@ -138,7 +148,11 @@ class Scanner:
             self._answered(entry, results)
 
     async def _read_block(self, entry: Entry) -> Sequence[Result]:
+        standstills = self.pulse()
         results = await self._driver.read(entry.block)
+        if self.pulse() != standstills:
+            self.under_way[entry] = time.monotonic()
+            results = await self._driver.read(entry.block)  # only once, or a worker that is always late shows nothing
         if len(results) != len(entry.sources):
             raise ValueError(f"read gave {len(results)} results for {len(entry.sources)} points")
         return results

@@ -98,3 +98,26 @@ async def test_a_worker_loads_no_server_library(plant):
     libraries = {region.path for region in psutil.Process(worker.pid).memory_maps()}
     assert [path for path in libraries if "uvloop" in path]
     assert not [path for path in libraries if any(name in path for name in ("aiohttp", "cryptography", "argon2"))]
+
+
+async def test_a_reply_that_aged_while_the_worker_stood_still_is_not_news(make_plant):
+    """The stall is too short for the main process to notice, so only the worker can know."""
+    plant = await make_plant({"devices": {"cutter": cutter(timeout="30s", arrays={"DINT": 8}, tags={}, writable=[])}})
+    bridge, simulator = await plant.embed(), plant.simulators["cutter"]
+    tag = await plant.shows("cutter.DINT1", 0)
+    worker, answer, seen = psutil.Process(bridge.workers["main"].pid), simulator.memory.answer, []
+    bridge.store.changed.connect(lambda _: seen.append(tag.value))
+
+    def answer_too_late(command):
+        simulator.memory.answer = answer
+        worker.suspend()
+        simulator.set("DINT1", 1)
+        return answer(command)
+
+    simulator.memory.answer = answer_too_late
+    await until(lambda: worker.status() == psutil.STATUS_STOPPED)
+    simulator.set("DINT1", 2)
+    await asyncio.sleep(1)
+    worker.resume()
+    await plant.shows("cutter.DINT1", 2)
+    assert 1 not in seen
