@@ -101,6 +101,8 @@ class Page:
     async def visit(self, url):
         await self.send("Page.navigate", url="about:blank")
         await self.send("Page.navigate", url=url)
+        # Until its styles and scripts are in, a click would land elsewhere or on nothing.
+        await until(lambda: self.evaluate("location.protocol != 'about:' && document.readyState == 'complete'"))
 
     async def evaluate(self, expression):
         answer = await self.send("Runtime.evaluate", expression=expression, returnByValue=True, awaitPromise=True)
