@@ -1,0 +1,73 @@
+"""python -m tests.benchmarks [ROW...]: measures the installed bridge beside its peers. See docs/performance.md."""
+
+import argparse
+import asyncio
+import logging
+import os
+import platform
+import selectors
+import sys
+import tempfile
+import time
+import traceback
+from pathlib import Path
+
+from bridge import logs
+from tests.benchmarks import history as history_benchmark
+from tests.benchmarks.figures import Figure, Size
+from tests.benchmarks.modbus import modbus
+from tests.benchmarks.scale import idle, scale
+from tests.benchmarks.subscriptions import changes, subscribers
+from tests.benchmarks.watchdog import stalls, watchdog
+from tests.benchmarks.wire import scan, write
+
+
+async def history(_folder, size):
+    """Storing and reading history"""
+    figures = await asyncio.to_thread(history_benchmark.measure, size.history_samples)
+    return [Figure(name, value) for name, value in figures.items()]
+
+
+ROWS = {
+    row.__name__: row for row in (changes, subscribers, modbus, scan, write, scale, idle, stalls, watchdog, history)
+}
+
+
+def _loop():
+    """select() sleeps to the microsecond. epoll rounds up to milliseconds, which a simulator would add to its line."""
+    return asyncio.SelectorEventLoop(selectors.SelectSelector())
+
+
+def _measure(name, size):
+    """Prints the row, and returns whether it met its targets."""
+    print(f"\n{name}: {ROWS[name].__doc__}", flush=True)
+    began = time.monotonic()
+    try:
+        with tempfile.TemporaryDirectory() as folder, asyncio.Runner(loop_factory=_loop) as runner:
+            figures = runner.run(ROWS[name](Path(folder), size))
+    except Exception:
+        traceback.print_exc()
+        return False
+    print(*figures, f"  ({time.monotonic() - began:.0f} s)", sep="\n", flush=True)
+    return not any(figure.missed for figure in figures)
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"{', '.join(ROWS)}. Default: all")
+    for name, default in Size._field_defaults.items():
+        parser.add_argument(f"--{name.replace('_', '-')}", type=type(default), default=default, help=f"{default:,}")
+    options = vars(parser.parse_args(arguments))
+    rows = options.pop("rows") or list(ROWS)
+    if unknown := [row for row in rows if row not in ROWS]:
+        parser.error(f"there is no row {unknown[0]}. There are {', '.join(ROWS)}.")
+    print(f"{os.cpu_count()} cores, load {os.getloadavg()[0]:.2f}, Python {platform.python_version()}")
+    failed = [row for row in rows if not _measure(row, Size(**options))]
+    print(f"\nMissed or failed: {', '.join(failed)}" if failed else "\nEvery target is met.")
+    return int(bool(failed))
+
+
+if __name__ == "__main__":
+    logs.configure("warning")
+    logging.getLogger("asyncua").setLevel(logging.CRITICAL)
+    sys.exit(main())
