@@ -103,15 +103,15 @@ devices:
       supply: {address: fieldvoltage, deadband: 0.02}
     simulation: {watchdog: 5s}
   winder:
-    description: Mesa 7I92 Ethernet card with a 7I83 and a servo drive
+    description: Mesa 7I92 Ethernet card with two 7I83s
     driver: mesa-hostmot2
     host: 127.0.0.1
     channels: [0, 1]
     cycle: 100ms   # likewise
     watchdog: 5s
-    writable: ["ch0.analog*", "ch1.enable"]
+    writable: ["ch?.analog*"]
     tags:
       tension: {address: ch0.analogout0, access: rw, scale: {raw: [0, 10], to: [0, 400]}, unit: N}
-      spool_speed: {address: ch1.vel_cmd, access: rw, limits: [-50, 50]}
-      spool_readback: {address: ch1.vel_fb}
-    simulation: {watchdog: 5s, remotes: {1: stmbl}}
+      spool_speed: {address: ch1.analogout0, access: rw, scale: {raw: [-10, 10], to: [-500, 500]}, unit: rpm}
+      supply: {address: ch1.fieldvoltage, deadband: 0.02}
+    simulation: {watchdog: 5s}

@@ -53,7 +53,12 @@ def demo(state: State, listen: tuple[str, ...], log_level: str) -> None:
 def _welcome(bridge: Bridge) -> None:
     command, state = shlex.quote(sys.argv[0]), f"--state {shlex.quote(str(bridge.state.folder))}"
     lines = [f"\nThe demo plant is running: {len(bridge.devices)} simulated devices, {len(bridge.store)} tags.\n"]
-    lines += [f"  {section:<8}{url}" for section, server in bridge.servers.items() for url in server.urls()]
+    lines += [
+        f"  {section:<8}{url}"
+        for section, server in bridge.servers.items()
+        for url in server.urls()
+        if section != "history"
+    ]
     lines += [
         "\nIn an OPC UA client, subscribe to ns=2;s=cutter.line_speed and write ns=2;s=cutter.feed_length.",
         "Or, in another terminal:\n",
