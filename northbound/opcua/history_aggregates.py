@@ -91,9 +91,9 @@ class _Tally:
         known, rules = self.good_time + self.bad_time, self._rules
         short = self.good_time * 100 < rules.percent_good * known
         if short and self.bad_time * 100 >= rules.percent_bad * known:
-            return Status.Bad
+            return int(Status.Bad)
         good = not (short or self.used_uncertain or (by_time and self.unknown))
-        return (Status.Good if good else Status.UncertainDataSubNormal) | Origin.PARTIAL * self.partial
+        return int(Status.Good if good else Status.UncertainDataSubNormal) | Origin.PARTIAL * self.partial
 
     def _usable(self, sample: Sample) -> bool:
         if sample.value is None or (isinstance(sample.value, float) and not math.isfinite(sample.value)):
