@@ -4,6 +4,7 @@ The rules:
 - Memory keeps its contents when the processor stops, so nothing in it is believed without a *beat*: a sign,
   such as a message counter that moves, that the processor ran a moment ago.
 - Whoever waits for the card does so in `wait`, which keeps the time-out kicked and the error byte clear.
+- A reset clears counters and flags, which can look like any sign that is awaited. So `wait` rules one out afterwards.
 """
 
 import asyncio
@@ -113,6 +114,9 @@ class Card:
     def verify(self) -> None:
         """Raise `Unreachable` if this is no longer the card that was set up."""
         self.dualport.check()
+        self._require_same()
+
+    def _require_same(self) -> None:
         cells = self.cells
         same = all(cells[offset] == self.image.setup[offset] for offset in (System.MODE, System.COUNT))
         if not (same and self.running and self.dualport.read(System.VERSION, 4) == self.version.encode()):
@@ -172,6 +176,8 @@ class Card:
             self.watch()
             waited = self._looked - start
             if condition():
+                if self.in_charge:
+                    self._require_same()
                 return True
             if waited > limit:
                 return False

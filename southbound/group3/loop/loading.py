@@ -40,6 +40,7 @@ async def take_charge(card: Card) -> bool:
 async def stop(card: Card) -> None:
     cells = card.cells
     enabled, cells[System.ENABLE] = cells[System.ENABLE], 0
+    card.in_charge = False
     slow = cells[System.MODE] == Mode.SERIAL and not card.has(Feature.TOOL)
     limit = STOP_TIME * (MOST_METERS if slow else 1)
     if not card.has(Feature.STATUS_BYTES):

@@ -8,6 +8,7 @@ import pytest
 from bridge.errors import NoAnswer, Refused, Unreachable
 from bridge.simulation.simulator import Fault
 from bridge.values import Quality
+from southbound.group3.loop.codec import System
 from tests.plant import until
 from tests.southbound.group3.loop.rig import TEN, board
 
@@ -193,3 +194,17 @@ async def test_a_worker_that_stood_still_does_not_blame_the_card(make_rig):
     time.sleep(0.3)  # longer than the time-out, and than a beat stays fresh
     rig.simulator.step()
     assert await reading == 0
+
+
+async def test_a_reset_that_clears_the_counters_is_not_taken_for_messages(make_rig, monkeypatch):
+    monkeypatch.setattr("southbound.group3.loop.card.FRESH", 1000)  # so that the write gets into the dualport
+    rig = await make_rig(boards=[HOLDS], parameters=False)
+    rig._cycling.cancel()  # or the cycle may be the first to notice
+    rig.simulator.processor.step = lambda now: None
+    rig.cells[System.SENT] = rig.cells[System.RECEIVED] = 0x40
+    writing = asyncio.create_task(rig.write("di0.b2.ao0", 9.0))
+    await asyncio.sleep(0)
+    rig.simulator.reset()
+    with pytest.raises(Unreachable, match="was reset"):
+        await writing
+    assert not rig.simulator.taken
