@@ -7,7 +7,7 @@ import time
 from collections.abc import Sequence
 
 from bridge.driver import Block, Host, Known, Reading, Result
-from bridge.errors import DeviceError, NoAnswer, Refused
+from bridge.errors import DeviceError, NoAnswer, Refused, Unreachable
 from bridge.points import Action, Kind, Offer, Point
 from bridge.turns import Urgency, urgency
 from bridge.values import Quality, Value
@@ -163,7 +163,10 @@ class HostMot2Driver(CyclicDriver[HostMot2Settings]):
         async with starter.port.lock:
             channel.offered = image = state.with_output(name, value)
             try:
-                await self._carry([channel])
+                await self.insist(lambda: self._carry([channel]))
+            except Unreachable:
+                state.drop()  # the remote may hold the new value, and must not go back to the old
+                raise
             finally:
                 channel.offered = None
             state.require_healthy()

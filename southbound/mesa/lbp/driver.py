@@ -149,7 +149,12 @@ class LbpDriver(CyclicDriver[LbpSettings]):
                 return
             image = state.with_output(name, value)
             self._cookie_due = 0.0
-            if faults := await self._transfer(image):
+            try:
+                faults = await self.insist(partial(self._transfer, image))
+            except Unreachable:
+                state.drop()  # the remote may hold the new value, and must not go back to the old
+                raise
+            if faults:
                 state.trip(faults)
                 state.require_healthy()
             state.commit(name, value, image)

@@ -2,11 +2,12 @@
 
 import dataclasses
 import select
+import time
 
 import pytest
 
 from bridge.driver import Reading
-from bridge.errors import DeviceError, NoAnswer, Refused
+from bridge.errors import DeviceError, Refused, Unreachable
 from bridge.simulation.simulator import Fault
 from bridge.values import Quality
 from southbound.mesa import state
@@ -89,7 +90,7 @@ async def test_a_failed_write_is_never_sent_later(make_rig, driver_way):
     await rig.write("o", 5.0)
     await rig.simulator.switch(Fault.SILENT, True)
     rig.set_timeout(0.05)
-    with pytest.raises(NoAnswer):
+    with pytest.raises(Unreachable):
         await rig.write("o", -3.0)
     rig.set_timeout(5)
     link = rig.simulator._ends[0] if driver_way == "serial" else rig.simulator._link
@@ -211,3 +212,25 @@ async def test_a_mode_that_the_remote_lacks_is_named(make_rig, driver_way):
 async def test_an_unsafe_watchdog_time_is_reported(make_rig, watchdog, warning):
     rig = await (await make_rig("serial", simulation={"watchdog": watchdog}, cycle="1s")).open()
     assert warning in rig.host.reports[0]
+
+
+async def test_the_old_output_is_not_sent_between_two_tries_of_a_write(make_plant, driver_way):
+    keys = {"driver": "mesa-lbp"} if driver_way == "serial" else {"driver": "mesa-hostmot2", "watchdog": "20s"}
+    keys |= {**WAYS[driver_way], "timeout": "300ms", "retries": 10, "simulation": {"watchdog": "60s"}}
+    output = "analogout0" if driver_way == "serial" else "ch0.analogout0"
+    plant = await make_plant({"devices": {"d": {**keys, "writable": [output]}}})
+    simulator = plant.simulators["d"]
+    await plant.embed()
+    await plant.shows(f"d.{output}")
+    assert (await plant.write(f"d.{output}", 2.0)).ok
+    spoil = simulator.spoil
+    quiet_until = []
+
+    def lose_replies_once_it_is_taken(reply):
+        if not quiet_until and simulator.get(output) > 4:
+            quiet_until.append(time.monotonic() + 0.45)
+        return (0, []) if quiet_until and time.monotonic() < quiet_until[0] else spoil(reply)
+
+    simulator.spoil = lose_replies_once_it_is_taken
+    assert (await plant.write(f"d.{output}", 5.0)).ok
+    assert [round(entry.value) for entry in simulator.taken] == [2, 5]
