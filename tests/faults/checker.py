@@ -1,0 +1,198 @@
+"""Holds a record against the seven promises of docs/architecture.md. No I/O."""
+
+import bisect
+import itertools
+import math
+import statistics
+from collections import Counter, defaultdict
+
+from bridge.supervisor import STALL_GRACE
+from bridge.worker.messages import QUEUE_WAIT
+from tests.faults.record import GONE, GOOD, Breach
+from tests.faults.subjects import PATIENCE, PROMISED
+
+SILENCES = ("silent", "vanish")
+FREEZES = ("stop main", "hang main")
+STANDSTILLS = ("stop worker", "hang worker")
+UNLOGGED = ("kill main", "full disk", "damaged state")
+"""Faults that may cost the audit log its latest lines."""
+NOT_SENT = {"BadNoCommunication", "BadTooManyOperations", "BadOutOfRange", "BadNotWritable", "01", "02", "03", "06"}
+NO_SUCH_ADDRESS = {"BadNodeIdUnknown", "02", "0A"}
+PUBLISHING = 0.2
+"""What a subscription adds to a value's age."""
+RETRYING = 2 * PATIENCE
+"""On a line that still carries some replies, a block also waits for the retries of the two others."""
+UNNOTICED = PATIENCE + STALL_GRACE
+"""A worker that stops just before it would give a device up is itself given up this much later."""
+IN_FLIGHT = 0.15
+"""A request that has left the bridge takes up to this long to be noted by a simulator."""
+GROWTH = {"megabytes": 8, "descriptors": 4, "threads": 4, "tasks": 8}
+"""By how much the last third of a process's life may exceed the middle third, in medians."""
+
+
+class Checker:
+    def __init__(self, record, subjects, slack=0.0):
+        """`slack` is how long a process of the bridge may stand still, unseen, because the machine is busy."""
+        self.record, self.slack = record, slack
+        self.subjects = {subject.name: subject for subject in subjects}
+        self.oldest = Counter()
+        """The greatest age of a Good value in an answer to a read: by device, and whether more was allowed."""
+        self._begins = {key: [span.begin for span in spans] for key, spans in record.held.items()}
+        self._freezes = [one for one in record.episodes if one.fault in FREEZES]
+        self._episodes, self._silences = defaultdict(list), defaultdict(list)
+        for episode in record.episodes:
+            for device in episode.devices:
+                self._episodes[device].append(episode)
+                if episode.fault in SILENCES:
+                    self._silences[device].append(episode)
+
+    def breaches(self):
+        checks = self._values, self._writes, self._audit, self._isolation, self._addresses, self._usage
+        return sorted(itertools.chain(self.record.breaches, *(check() for check in checks)), key=lambda one: one.at)
+
+    def _values(self):
+        for sight in self.record.sights:
+            if sight.status != GOOD:
+                continue
+            served, limit = sight.asked, PROMISED + self.slack
+            if sight.via == "subscription":
+                limit += PUBLISHING
+                if any(one.covers(served - PROMISED, sight.answered) for one in self._freezes):
+                    continue  # a process that stands still cannot say so; its clients miss their keep-alives
+            for freeze in self._freezes:
+                if freeze.begin < served < freeze.end:
+                    served = freeze.end
+            what = f"{sight.via} showed {sight.tag} = {sight.value} as Good"
+            age = served - self._confirmable(sight, sight.answered)
+            more = self._allowance(sight.device, served) if age > PATIENCE / 2 else 0
+            if age == math.inf:
+                yield Breach(1, "wrong value", sight.device, served, f"{what}, which the device did not hold")
+            elif age > limit + more:
+                yield Breach(1, "stale value", sight.device, served, f"{what}, {age:.2f} s after it was last true")
+            elif sight.stamps and not any(self._could_be_read(sight, stamp) for stamp in sight.stamps):
+                yield Breach(1, "timestamp", sight.device, served, f"{what}, read at {sight.stamps[0]:.2f}")
+            if sight.via != "subscription" and age < math.inf:
+                self.oldest[sight.device, bool(more)] = max(self.oldest[sight.device, bool(more)], age)
+
+    def _allowance(self, device, at):
+        """The promise is about a device that is silent and a bridge that runs. docs/reliability.md has the rest."""
+        near = [one for one in self._episodes[device] if one.begin <= at <= one.end + PROMISED]
+        own = [one for one in near if one.devices == (device,)]
+        stopped = own and any(one.fault in STANDSTILLS for one in near)
+        return RETRYING * any(one.partial for one in own) + UNNOTICED * bool(stopped)
+
+    def _confirmable(self, sight, latest):
+        """The last moment up to `latest` at which the device held this value and could say so."""
+        key = sight.device, sight.tag
+        signal, spans = getattr(self.subjects[sight.device], sight.tag), self.record.held[key]
+        place = bisect.bisect(self._begins[key], latest)
+        for span in reversed(spans[max(place - 100, 0) : place]):
+            if signal.same(span.value, sight.value):
+                moment = min(span.end, latest)
+                for silence in self._silences[sight.device]:
+                    if silence.begin < moment < silence.end:
+                        moment = silence.begin
+                if moment >= span.begin:
+                    return moment
+        return -math.inf
+
+    def _could_be_read(self, sight, stamp):
+        latest = stamp + IN_FLIGHT
+        return latest <= sight.answered + 2 * IN_FLIGHT and stamp - self._confirmable(sight, latest) <= (
+            PATIENCE + self.slack
+        )
+
+    def _writes(self):
+        writes = defaultdict(list)
+        for write in self.record.writes:
+            writes[write.device].append(write)
+        starts = {device: [write.sent for write in own] for device, own in writes.items()}
+        confirmed, latest = set(), {}
+        for take in self.record.takes:
+            output = self.subjects[take.device].output
+            if take.value == 0:
+                continue
+            what = f"{take.address} became {take.value}"
+            end = bisect.bisect(starts.get(take.device, ()), take.at) * (take.address == output.address)
+            own = writes[take.device]
+            place = next((n for n in reversed(range(end)[-100:]) if output.same(own[n].value, take.value)), None)
+            if place is None:
+                yield Breach(3, "moved by itself", take.device, take.at, f"{what}, which nobody had written")
+                continue
+            write = own[place]
+            # Without an answer, the client knows only that a write does not wait for ever.
+            deadline = write.ended + (QUEUE_WAIT + PATIENCE if write.result == GONE else IN_FLIGHT)
+            if write.forbidden or write.result in NOT_SENT:
+                yield Breach(2, "refused, yet sent", take.device, take.at, f"{what}: {write}")
+            elif take.at > deadline and id(write) in confirmed:
+                yield Breach(3, "energised again", take.device, take.at, f"{what}: {write}")
+            elif take.at > deadline:
+                yield Breach(2, "applied late", take.device, take.at, f"{what}: {write}")
+            elif place < latest.get(take.device, 0):
+                yield Breach(2, "out of order", take.device, take.at, f"{what} after a later write: {write}")
+            if take.at <= write.ended:
+                confirmed.add(id(write))
+            latest[take.device] = place
+        for write in self.record.writes:
+            if write.result == GOOD and id(write) not in confirmed:
+                yield Breach(2, "good, but not taken", write.device, write.ended, str(write))
+
+    def _audit(self):
+        logged = Counter(
+            (line["subject"], line["who"].partition(":")[0], line["ok"], round(float(line["value"]), 3))
+            for line in self.record.audit
+            if line["kind"] == "write" and line["subject"].endswith(".output") and line["result"]
+        )
+        gaps = [one for one in self.record.episodes if one.fault in UNLOGGED]
+        for write in self.record.writes:
+            if write.result == GONE or write.via not in ("opcua", "modbus"):
+                continue
+            if any(gap.covers(write.sent, write.ended + 1 + self.slack) for gap in gaps):
+                continue
+            key = f"{write.device}.output", write.via, write.result == GOOD, round(write.value, 3)
+            logged[key] -= 1
+            if logged[key] < 0:
+                yield Breach(2, "not logged", write.device, write.ended, str(write))
+
+    def _isolation(self):
+        """A device with no fault of its own is Good. With `slack`, it may be Bad for a moment."""
+        stretches = {}
+        for sight in self.record.sights:
+            key = sight.device, sight.tag, sight.via
+            if sight.status == GOOD or any(e.covers(sight.asked, sight.answered) for e in self._episodes[key[0]]):
+                stretches.pop(key, None)
+            elif sight.asked - stretches.setdefault(key, sight.asked) >= 2 * self.slack:
+                stretches[key] = math.inf  # once for each stretch
+                detail = f"{sight.via} showed {sight.tag} as {sight.status}"
+                yield Breach(4, "Bad without a fault", sight.device, sight.asked, detail)
+
+    def _addresses(self):
+        for sight in self.record.sights:
+            if sight.status in NO_SUCH_ADDRESS:
+                yield Breach(5, "address gone", sight.device, sight.asked, f"{sight.via}: {sight.tag}: {sight.status}")
+        first = {}
+        for at, listing in self.record.listings:
+            for name, address in listing.items():
+                if first.setdefault(name, address) != address:
+                    yield Breach(5, "address moved", name.partition(".")[0], at, f"{name}: {first[name]} to {address}")
+
+    def _usage(self):
+        for process, (_, middle, last) in thirds(self.record.usage).items():
+            for what, allowed in GROWTH.items():
+                if last[what] - middle[what] > allowed:
+                    yield Breach(7, "growth", process, last["at"], f"{what} from {middle[what]} to {last[what]}")
+
+
+def thirds(usage):
+    """For each process that was sampled often enough: its medians in each third of its life."""
+    lives = defaultdict(list)
+    for sample in usage:
+        lives[f"{sample.process} {sample.pid}"].append(sample)
+    return {
+        process: [
+            {what: statistics.median(getattr(sample, what) for sample in part) for what in ("at", *GROWTH)}
+            for part in (samples[n * len(samples) // 3 : (n + 1) * len(samples) // 3] for n in range(3))
+        ]
+        for process, samples in lives.items()
+        if len(samples) >= 30
+    }

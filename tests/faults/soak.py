@@ -1,0 +1,90 @@
+"""The long form: `python -m tests.faults.soak`. Faults of devices, host and clients overlap, with no slack."""
+
+import asyncio
+import gc
+import logging
+import pickle
+import sys
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+import click
+
+from tests.faults.campaign import Campaign
+from tests.faults.checker import GROWTH, thirds
+from tests.faults.host_faults import FATAL, PASSING
+from tests.faults.pests import PESTS
+from tests.faults.record import GOOD
+
+PAUSE = 3.0
+
+
+async def soak(campaign, seconds, fatal_share):
+    """Processes are killed only at first: those that live through the rest show whether anything leaks."""
+    began = time.monotonic()
+
+    def past(share):
+        return lambda: time.monotonic() - began > share * seconds
+
+    async def sample():
+        campaign.record.usage += await campaign.measure()
+        gc.freeze()  # the record grows, and collecting it would stop the simulators
+
+    async def host():
+        await campaign.strike_host([*FATAL, *PASSING, *PESTS], past(fatal_share), PAUSE, sample)
+        await campaign.strike_host([*PASSING, *PESTS], past(1), PAUSE, sample)
+
+    async with campaign:
+        async with asyncio.TaskGroup() as group:
+            group.create_task(campaign.strike_devices(past(1)))
+            group.create_task(host())
+        await campaign.site.list_addresses()
+
+
+def report(campaign, checker):
+    record = campaign.record
+    yield f"Faults: {len(record.episodes) - 1}"
+    for fault, count in Counter(episode.fault for episode in record.episodes[1:]).most_common():
+        longest = max(one.recovered - one.end for one in record.episodes if one.fault == fault)
+        yield f"  {fault:<20}{count:>6}   longest recovery {longest:.1f} s"
+    good = Counter(sight.device for sight in record.sights if sight.status == GOOD)
+    yield f"Values seen: {len(record.sights)}, of which Good: {good.total()}"
+    for device, count in good.items():
+        plain, excused = checker.oldest[device, False], checker.oldest[device, True]
+        yield f"  {device:<20}{count:>6} Good, the oldest {plain:.2f} s; with an allowance {excused:.2f} s"
+    yield f"Writes: {len(record.writes)}"
+    for (via, result), count in sorted(Counter((write.via, write.result) for write in record.writes).items()):
+        yield f"  {via:<8}{result:<24}{count:>6}"
+    yield "Medians in each third of a process's life"
+    for process, parts in thirds(record.usage).items():
+        times = [sample.at for sample in record.usage if f"{sample.process} {sample.pid}" == process]
+        yield f"  {process}, {len(times)} samples in {times[-1] - times[0]:.0f} s"
+        for what in GROWTH:
+            yield f"    {what:<12}" + "".join(f"{part[what]:>8.1f}" for part in parts)
+
+
+@click.command()
+@click.option("--minutes", default=30.0, show_default=True)
+@click.option("--seed", default=1, show_default=True)
+@click.option("--slack", default=0.0, help="Seconds that a process may stand still, on a machine with other work.")
+@click.option("--fatal", default=0.2, show_default=True, help="The share of the time in which processes are killed.")
+def main(minutes, seed, slack, fatal):
+    logging.disable()  # the client libraries report each fault
+    folder = Path(tempfile.mkdtemp(prefix="fieldbridge-soak-"))
+    click.echo(f"The state, the log and the record will be in {folder}")
+    campaign = Campaign(folder, seed, long=True, slack=slack)
+    try:
+        asyncio.run(soak(campaign, minutes * 60, fatal))
+    finally:
+        (folder / "bridge.log").write_text("\n".join(campaign.site.log))
+        (folder / "record.pickle").write_bytes(pickle.dumps(campaign.record))
+    checker = campaign.checker()
+    breaches = checker.breaches()
+    click.echo("\n".join([*report(campaign, checker), campaign.explain(breaches, 200)]))
+    sys.exit(bool(breaches))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,92 @@
+"""The checker's edges, on records that are made up."""
+
+import pytest
+
+from tests.faults.checker import Checker
+from tests.faults.record import GONE, GOOD, LONGEST_STEP, Clock, Episode, Record, Sight, Take, Write
+from tests.faults.subjects import BYSTANDER, PROMISED
+
+NAME = BYSTANDER.name
+
+
+def rules(record, slack=0.0):
+    record.audit = [
+        {"kind": "write", "subject": f"{NAME}.output", "who": "opcua:x", "result": write.result}
+        | {"ok": write.result == GOOD, "value": str(write.value)}
+        for write in record.writes
+    ]
+    return [breach.rule for breach in Checker(record, [BYSTANDER], slack).breaches()]
+
+
+def seen(value, asked, answered=None, *episodes):
+    """The input is 1000 until 10 s, and 1007 from then on."""
+    record = Record(
+        episodes=list(episodes), sights=[Sight(asked, answered or asked, "opcua", NAME, "input", GOOD, value)]
+    )
+    record.hold(NAME, "input", 1000, 0, 0)
+    record.hold(NAME, "input", 1007, 10, 10)
+    return record
+
+
+def test_a_value_may_be_as_old_as_promised_and_no_older():
+    assert rules(seen(1000, 10 + PROMISED - 0.01)) == []
+    assert rules(seen(1000, 10 + PROMISED + 0.01)) == ["stale value"]
+    assert rules(seen(1000, 10 + PROMISED + 0.01), slack=1) == []
+    assert rules(seen(1007, 9)) == rules(seen(1001, 9)) == ["wrong value"]
+
+
+def test_a_value_that_is_still_right_is_stale_once_its_device_is_silent():
+    silence = Episode("silent", (NAME,), 2, 8)
+    assert rules(seen(1000, 2 + PROMISED - 0.01, None, silence)) == []
+    assert rules(seen(1000, 2 + PROMISED + 0.01, None, silence)) == ["stale value"]
+
+
+def test_an_answer_from_a_process_that_was_stopped_is_judged_when_it_was_given():
+    assert rules(seen(1000, 10.5, 14)) == []
+    assert rules(seen(1000, 10.5, 14, Episode("stop main", (NAME,), 10.2, 14))) == ["stale value"]
+
+
+@pytest.mark.parametrize(
+    ("result", "takes", "expected"),
+    [
+        (GOOD, [1.5], []),
+        (GOOD, [1.5, 1.9], []),
+        (GOOD, [], ["good, but not taken"]),
+        (GOOD, [2.1], ["good, but not taken"]),
+        (GOOD, [1.5, 9], ["energised again"]),
+        (GOOD, [0.5, 1.5], ["moved by itself"]),
+        ("BadTimeout", [], []),
+        ("BadTimeout", [1.5], []),
+        ("BadTimeout", [2.5], ["applied late"]),
+        ("BadNoCommunication", [1.5], ["refused, yet sent"]),
+        (GONE, [5], []),
+        (GONE, [9], ["applied late"]),
+    ],
+)
+def test_a_write_is_taken_between_its_request_and_its_answer_or_never(result, takes, expected):
+    record = Record(
+        writes=[Write(NAME, "opcua", 5.0, 1, 2, result)], takes=[Take(at, NAME, "REAL3", 5.0) for at in takes]
+    )
+    assert rules(record) == expected
+
+
+def test_writes_of_one_request_keep_their_order():
+    writes = [Write(NAME, "opcua", value, 1, 2, GOOD) for value in (5.0, 6.0)]
+    takes = [Take(1.2, NAME, "REAL3", 6.0), Take(1.4, NAME, "REAL3", 5.0)]
+    assert rules(Record(writes=writes, takes=takes)) == ["out of order"]
+
+
+def test_the_clock_leaves_out_a_standstill():
+    clock = Clock(iter([100, 100.05, 103, 103.05]).__next__)
+    assert [clock(), clock(), clock()] == pytest.approx([0.05, 0.05 + LONGEST_STEP, 0.1 + LONGEST_STEP])
+    assert [clock.at(100.02), clock.at(102), clock.at(103.05)] == pytest.approx(
+        [0.02, 0.05 + LONGEST_STEP, 0.1 + LONGEST_STEP]
+    )
+
+
+def test_more_is_allowed_only_on_a_noisy_line_or_for_two_faults_at_once():
+    late, stop = 10 + PROMISED + 0.5, Episode("stop worker", (NAME, "another"), 10.5, 13)
+    assert rules(seen(1000, late, None, Episode("flip", (NAME,), 9, 13, partial=True))) == []
+    assert rules(seen(1000, late, None, Episode("flip", (NAME,), 9, 13))) == ["stale value"]
+    assert rules(seen(1000, late, None, Episode("flip", (NAME,), 9, 13), stop)) == []
+    assert rules(seen(1000, late, None, stop)) == ["stale value"]
