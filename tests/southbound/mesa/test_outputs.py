@@ -96,8 +96,8 @@ async def test_a_failed_write_is_never_sent_later(make_rig, driver_way):
     link = rig.simulator._ends[0] if driver_way == "serial" else rig.simulator._link
     await until(lambda: not select.select([link], [], [], 0)[0])
     await rig.simulator.switch(Fault.SILENT, False)
-    assert await rig.read("o") == 5.0
-    assert taken(rig) == [5]
+    assert await rig.read("o") == 0
+    assert taken(rig) == [5, 0]
     await rig.open()
     assert (await rig.read("o"), rig.remote.get("o"), await rig.read("remote.outputs_dropped")) == (0, 0, True)
 
