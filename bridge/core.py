@@ -137,7 +137,7 @@ class Bridge:
                 del self.devices[name]
                 self.store.define(name, [])
             elif config != device.config:
-                device.reconfigure(config)
+                device.reconfigure(config, self.mapping.known[name], self.mapping.layouts[name])
         for name in configs:
             if name not in self.devices:
                 self._employ(self._add_device(name))

@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import marshal
 import pickle
 import time
 from collections import Counter
@@ -87,12 +88,12 @@ class Device:
         for stream in list(self.streams):
             self.streams.pop(stream)(b"")
 
-    def reconfigure(self, config: DeviceConfig) -> None:
-        """Take new tags, or while disconnected new settings too."""
+    def reconfigure(self, config: DeviceConfig, known: Known, layout: Layout) -> None:
+        """Take new tags, or while disconnected new settings too. `layout` is what `config` and `known` make."""
         if config.driver_name != self.config.driver_name:
             self.known = {}
         self.config = config
-        self.layout = lay_out(config, self.known)
+        self.layout = layout if known == self.known else lay_out(config, self.known)
         self.show()
         self._configure()
 
@@ -135,9 +136,9 @@ class Device:
                 self._change(read_at, quality, numbers, values)
             case m.Reply(_, ticket, outcome):
                 self._settle(ticket, outcome)
-            case m.Numbering(_, revision, names):
-                current = revision == self._revision
-                self._number([self.tags.get(name) if current else None for name in names])
+            case m.Numbering(_, revision, tags):
+                current, names = revision == self._revision, marshal.loads(tags)
+                self._number(list(map(self.tags.get, names)) if current else [None] * len(names))
             case m.Health(_, station, online, reason) if not self._unavailable:
                 self._set_online(station, online, reason)
                 if not (online or self._numbered):  # the driver did not even start

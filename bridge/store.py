@@ -47,7 +47,8 @@ class TagStore:
         self.devices: dict[str, dict[str, Tag]] = {}
         """By device, then by the name within it."""
         self.changed: Signal[[Sequence[Tag]]] = Signal()
-        """These tags hold a new value or quality now. A listener copies what it needs before it returns."""
+        """These tags hold a new value or quality now. A listener copies what it needs before it returns.
+        They have the same quality and server time, and unless they are Bad the same source time."""
         self.reshaped: Signal[[str, Sequence[Tag], Sequence[Tag]]] = Signal()
         """A device, the tags added to it and those removed; also sent when only its actions changed.
         A tag that was redefined is in both lists, as two objects. A removed tag stays Bad for good."""

@@ -1,5 +1,6 @@
 """Turns what a driver read into changes of tags: bits, scaling, deadband and quality."""
 
+import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
@@ -12,7 +13,8 @@ from bridge.values import BAD, FLOAT32_MAX, INTEGER_BOUNDS, DataType, Quality, V
 from bridge.worker.messages import Changes
 
 _GOOD = Quality.GOOD
-_UNREAD: Any = object()
+UNREAD: Any = object()
+LOST = Reading(None, Quality.NO_COMMUNICATION)
 
 
 def _admitter(kind: DataType) -> Callable[[Any], Value | None]:
@@ -33,6 +35,14 @@ def _admitter(kind: DataType) -> Callable[[Any], Value | None]:
 
 
 _ADMITTERS = {kind: _admitter(kind) for kind in DataType}
+_SURE: dict[DataType, tuple[type | None, float, float]] = {
+    **dict.fromkeys(DataType, (None, 0, 0)),
+    **{kind: (int, *bounds) for kind, bounds in INTEGER_BOUNDS.items()},
+    DataType.BOOL: (bool, 0, 1),
+    DataType.FLOAT32: (float, -FLOAT32_MAX, FLOAT32_MAX),
+    DataType.FLOAT64: (float, -math.inf, math.inf),
+}
+"""A value of this very type and within these bounds is admitted as it is."""
 
 
 def _bit(number: int) -> Callable[[Any], Any]:
@@ -58,50 +68,62 @@ class Sink:
 class Source:
     """One point that is polled, and the tags that show it."""
 
-    __slots__ = ("admit", "point", "result", "sinks")
+    __slots__ = ("admit", "high", "low", "plain", "point", "result", "sinks")
 
     def __init__(self, point: Point) -> None:
         self.point = point
         self.admit = _ADMITTERS[point.type]
-        self.sinks: list[Sink] = []
-        self.result: Any = _UNREAD
+        self.sinks: tuple[Sink, ...] = ()
+        self.result: Any = UNREAD
+        """The last. While it is `UNREAD` or `LOST`, what the sinks remember is void."""
+        self.plain: Any = None
+        """The type of its sure values, if one tag shows them as they are. Most points are so."""
+        _, self.low, self.high = _SURE[point.type]
 
-    def forget(self) -> None:
-        """The next read is passed on, whatever it brings."""
-        self.result = _UNREAD
-        for sink in self.sinks:
-            sink.quality = None
+    def add(self, sink: Sink) -> None:
+        self.plain = None if self.sinks or sink.convert or sink.deadband else _SURE[self.point.type][0]
+        self.sinks += (sink,)
 
 
 def detect(run: int, sources: Iterable[Source], results: Sequence[Result]) -> tuple[list[Changes], list[Source]]:
     """The changes that one read makes, and the sources whose values did not fit their type."""
     groups: defaultdict[Quality, tuple[list[int], list[Any]]] = defaultdict(lambda: ([], []))
-    good = groups[_GOOD]
+    good_numbers, good_values = good = groups[_GOOD]
     misfits = []
+    result: Any
     value: Any
     for source, result in zip(sources, results, strict=True):
-        if result == source.result:
+        before = source.result
+        if result == before:
             continue
         source.result = result
+        if type(result) is source.plain and source.low <= result <= source.high:
+            sink = source.sinks[0]
+            sink.quality, sink.value = _GOOD, result
+            good_numbers.append(sink.number)
+            good_values.append(result)
+            continue
         value, quality = result if isinstance(result, Reading) else (result, _GOOD)
         if quality < BAD and (value := source.admit(value)) is None:
             quality = Quality.DEVICE_FAILURE
             misfits.append(source)
         numbers, values = good if quality is _GOOD else groups[quality]
+        told = before is not UNREAD and before is not LOST
         for sink in source.sinks:
+            same_quality = told and sink.quality is quality
+            sink.quality = quality
             if quality >= BAD:
-                if sink.quality is not quality:
-                    sink.quality = quality
+                if not same_quality:
                     numbers.append(sink.number)
                 continue
             shown = sink.convert(value) if sink.convert else value
-            if sink.quality is quality:
+            if same_quality:
                 last = sink.value
                 if shown == last or (shown != shown and last != last):  # NaN differs from itself
                     continue
                 if sink.deadband and abs(shown - last) <= sink.deadband:
                     continue
-            sink.quality, sink.value = quality, shown
+            sink.value = shown
             numbers.append(sink.number)
             values.append(shown)
     now = time.time()

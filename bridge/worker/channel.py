@@ -4,6 +4,7 @@ import asyncio
 import pickle
 import socket
 import struct
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,9 @@ HIGH_WATER = 256 * 1024
 _LENGTH = struct.Struct("<I")
 _CHUNK = 64 * 1024
 _DRAIN_CHUNKS = 64
+_DRAIN_TIME = 1.0
+"""Under overload more keeps arriving, and the other side must go on hearing our beats."""
+_LINGER = 0.002
 
 
 class Channel:
@@ -33,11 +37,11 @@ class Channel:
         self._loop.add_reader(link.fileno(), self._read)
 
     def send(self, message: object, *, now: bool = False) -> None:
-        """Messages of one turn of the loop leave together, unless one is wanted `now`."""
+        """Messages that follow closely leave together, unless one is wanted `now`."""
         if self.closed:
             return
         if not self._outbox and not now:
-            self._loop.call_soon(self.flush)
+            self._loop.call_soon(self._gather, 0, time.monotonic() + _LINGER)
         data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
         self._outbox += _LENGTH.pack(len(data))
         self._outbox += data
@@ -63,10 +67,18 @@ class Channel:
             self._loop.remove_writer(self._link.fileno())
         self._writing = bool(self._outbox)
 
+    def _gather(self, size: int, until: float) -> None:
+        """Each send wakes the other side, so wait while every turn of the loop brings more."""
+        if size < len(self._outbox) < _CHUNK and time.monotonic() < until:
+            self._loop.call_soon(self._gather, len(self._outbox), until)
+        else:
+            self.flush()
+
     def drain(self) -> None:
         """Handle what has arrived, now: do this before judging that the other side is silent."""
+        until = time.monotonic() + _DRAIN_TIME
         for _ in range(_DRAIN_CHUNKS):
-            if not self._read():
+            if not self._read() or time.monotonic() > until:
                 break
 
     def close(self) -> None:

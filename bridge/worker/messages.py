@@ -124,7 +124,8 @@ class Numbering(NamedTuple):
 
     run: int
     revision: int
-    tags: Sequence[str]
+    tags: bytes
+    """The list of their names, marshalled beforehand: pickling a long one would hold the worker's loop."""
 
 
 class Changes(NamedTuple):

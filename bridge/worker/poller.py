@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import marshal
 import time
 from collections.abc import Coroutine
 from functools import partial
@@ -12,6 +13,8 @@ from bridge.config import DeviceConfig
 from bridge.driver import Host, Known
 from bridge.errors import DeviceError, InUse, Unreachable
 from bridge.layout import Layout, lay_out
+from bridge.points import Offer
+from bridge.tags import TagSpec
 from bridge.trace import TraceEntry
 from bridge.turns import Urgency, urgency
 from bridge.worker.channel import Channel
@@ -47,6 +50,7 @@ class Poller(Host):
         self._tasks: dict[tuple[str, str], asyncio.Task[None]] = {}
         self._stations_only = False
         self._annotation: list[str] = []
+        self._tags: list[TagSpec] = []
         self.park = False
         """Set before `run` is cancelled, if this is a clean stop."""
 
@@ -64,12 +68,12 @@ class Poller(Host):
     def report(self, topic: str, fault: str | None) -> None:
         self._health.report(f"driver: {topic}", fault)
 
-    def prepare(self, config: DeviceConfig, known: Known) -> tuple[Layout, Schedule]:
+    def prepare(self, config: DeviceConfig, known: Known) -> tuple[Layout, Schedule, bytes]:
         """The slow part of changing tags. It may run in a thread."""
         layout = lay_out(config, known)
-        return layout, Schedule(self._driver, layout)
+        return layout, Schedule(self._driver, layout), marshal.dumps([tag.name for tag in layout.tags])
 
-    def adopt(self, revision: int, config: DeviceConfig, layout: Layout, schedule: Schedule) -> None:
+    def adopt(self, revision: int, config: DeviceConfig, layout: Layout, schedule: Schedule, names: bytes) -> None:
         self._revision, self._config = revision, config
         stations = self._health.stations
         device = stations[""]
@@ -78,11 +82,22 @@ class Poller(Host):
         for name in layout.stations:
             stations.setdefault(name, Station(online=False if device.online is False else None))
         self._stations_only = all(point.station for point in layout.offer.points)
+        self._tags = layout.tags
         self.jobs.adopt(layout)
-        self._channel.send(Numbering(self._run, revision, [tag.name for tag in layout.tags]))
+        self._channel.send(Numbering(self._run, revision, names))
         self._scanner.adopt(schedule)
         self._health.retell()
         self._staff()
+
+    def belongings(self) -> list[object]:
+        """What it has for each tag. Whoever holds this through `adopt` or `abandon` can free it bit by bit."""
+        return [*self._tags, *self._scanner.schedule.sources.values()] if self._scanner.schedule else []
+
+    def abandon(self) -> None:
+        """After `run` has ended. The poller and its driver refer to each other, and are never collected."""
+        self._scanner.abandon()
+        self.jobs.adopt(Layout(Offer([]), []))
+        self._tags = []
 
     def resync(self) -> None:
         self._health.retell()

@@ -20,6 +20,7 @@ from bridge.worker.poller import Poller
 
 DEAD_MAN = 30
 """Seconds after which the kernel ends a worker whose loop is stuck, in case no main process is left to."""
+_FREED_AT_ONCE = 2000
 
 
 class Worker:
@@ -105,6 +106,7 @@ class Worker:
             while known is not poller.known:  # the driver may discover more meanwhile
                 known = poller.known
                 prepared = await asyncio.to_thread(poller.prepare, config, known)
+            remains = poller.belongings()
             poller.adopt(order.revision, config, *prepared)
         finally:
             gc.freeze()
@@ -112,6 +114,7 @@ class Worker:
         if not running:
             poller.watch(order.run in self._traced)
             self._pollers[order.run] = poller, asyncio.create_task(poller.run())
+        await _free(remains)
 
     async def _stop(self, run: int, clean: bool) -> None:
         self._traced.discard(run)
@@ -122,12 +125,22 @@ class Worker:
                 task.cancel()
             await asyncio.wait([task])
             self._pollers.pop(run, None)
+            remains = poller.belongings()
+            poller.abandon()
+            await _free(remains)
 
     def _forward(self, _logger: object, level: str, fields: Any) -> Any:
         """Logs go through the main process, as a write to a full pipe would stop the polling."""
         plain = {key: v if isinstance(v, int | float | None) else str(v) for key, v in fields.items()}
         self._loop.call_soon_threadsafe(self._channel.send, m.Log(level, plain))
         raise structlog.DropEvent
+
+
+async def _free(remains: list[object]) -> None:
+    """Freeing 100,000 tags at once would outlast a hardware watchdog."""
+    while remains:
+        await asyncio.sleep(0)
+        del remains[-_FREED_AT_ONCE:]
 
 
 async def _work(descriptor: int) -> None:

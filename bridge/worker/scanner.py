@@ -12,14 +12,14 @@ from bridge.driver import Driver, Reading, Result
 from bridge.errors import BadAddress, DeviceError, Unreachable
 from bridge.turns import Turns, Urgency, urgency
 from bridge.values import Quality
-from bridge.worker.changes import Source, detect
+from bridge.worker.changes import LOST, Source, detect
 from bridge.worker.channel import Channel
 from bridge.worker.health import DeviceHealth
+from bridge.worker.messages import Changes
 from bridge.worker.schedule import REFUSED_PERIOD, Entry, Queue, Schedule
 
 STANDSTILL = 0.5
 """A worker that has not run for this long cannot tell how old the replies are that it then finds."""
-_LOST = Reading(None, Quality.NO_COMMUNICATION)
 
 
 @dataclass
@@ -51,11 +51,17 @@ class Scanner:
 
     def adopt(self, schedule: Schedule) -> None:
         """Change to new tags. A read that is under way ends unheard."""
-        if self.schedule:
-            self.schedule.retire()
+        self.abandon()
         self.schedule = schedule
         self.restart()
-        self.resync()
+        self._resume()
+
+    def abandon(self) -> None:
+        if self.schedule:
+            self.schedule.retire()
+        self.schedule = None
+        for lane in self.lanes.values():
+            lane.queue.clear()
 
     def restart(self) -> None:
         """Make every block due."""
@@ -68,13 +74,15 @@ class Scanner:
     def resync(self) -> None:
         """Tell the main process about every tag again, but only from new reads."""
         if self.schedule:
-            for source in self.schedule.sources.values():
-                source.forget()
-            for name, station in self._health.stations.items():
-                if station.open:
-                    self.hurry_station(name)
-                elif station.online is False:
-                    self._spoil_station(name)
+            self.schedule.forget()
+            self._resume()
+
+    def _resume(self) -> None:
+        for name, station in self._health.stations.items():
+            if station.open:
+                self.hurry_station(name)
+            elif station.online is False:
+                self._spoil_station(name)
 
     def hurry_station(self, station: str) -> None:
         assert self.schedule
@@ -177,17 +185,15 @@ class Scanner:
         down = {station for station in entry.stations if not health.is_open(station)}
         if down:
             pairs = zip(entry.sources, results, strict=True)
-            results = [_LOST if source.point.station in down else result for source, result in pairs]
+            results = [LOST if source.point.station in down else result for source, result in pairs]
         for station in entry.stations:
             if station not in down:
                 health.answered(station)
         self._publish(entry.sources, results)
 
     def _spoil_station(self, station: str) -> None:
-        if self.schedule:
-            entries = self.schedule.by_station.get(station, ())
-            sources = [s for entry in entries for s in entry.sources if s.point.station == station]
-            self._publish(sources, [_LOST] * len(sources))
+        if self.schedule and (numbers := self.schedule.lose(station)):
+            self._channel.send(Changes(self._run, time.time(), LOST.quality, numbers, ()))
 
     def _publish(self, sources: Sequence[Source], results: Sequence[Result]) -> None:
         changes, misfits = detect(self._run, sources, results)

@@ -10,6 +10,7 @@ The rules:
 import heapq
 import itertools
 import math
+from array import array
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -18,7 +19,7 @@ from typing import Any
 from bridge.driver import Block, Driver
 from bridge.layout import Layout
 from bridge.points import Kind, lane_of
-from bridge.worker.changes import Sink, Source
+from bridge.worker.changes import LOST, UNREAD, Sink, Source
 
 SPARE_SHARE = 2.0
 REFUSED_PERIOD = 10.0
@@ -66,6 +67,9 @@ class Queue:
             for heap in self._heaps:
                 heap[:] = sorted(place for place in heap if place[2].live and place[2].ticket == place[1])
 
+    def clear(self) -> None:
+        self._heaps = [], []
+
     def take(self, now: float) -> Entry | float:
         """The entry to read now, or the time at which there will be one."""
         process, spare = (self._first_due(heap) for heap in self._heaps)
@@ -92,8 +96,13 @@ class Schedule:
         """By the address of each polled point."""
         self.by_station: defaultdict[str, dict[Entry, None]] = defaultdict(dict)
         self._groups: defaultdict[tuple[str, float, bool], list[Source]] = defaultdict(list)
+        self._members: defaultdict[str, list[Source]] = defaultdict(list)
+        self._numbers: defaultdict[str, array[int]] = defaultdict(lambda: array("I"))
+        """These two by station, made beforehand so that losing a large one does not hold the loop."""
         for address, (period, parameter) in self._rates(layout).items():
             source = self.sources[address]
+            self._members[source.point.station].append(source)
+            self._numbers[source.point.station].extend([sink.number for sink in source.sinks])
             self._groups[lane_of(source.point), period, parameter].append(source)
         self.replan()
 
@@ -107,7 +116,7 @@ class Schedule:
             point = spec.point
             if point.address not in self.sources:
                 self.sources[point.address] = Source(point)
-            self.sources[point.address].sinks.append(Sink(number, spec))
+            self.sources[point.address].add(Sink(number, spec))
             if spec.scan or (spec.listed and not spec.is_parameter):
                 wishes[point.address].append(spec.scan or settings.scan)
         rates = {}
@@ -126,6 +135,18 @@ class Schedule:
                 self.sources.setdefault(point.address, Source(point))
                 rates[point.address] = usual
         return rates
+
+    def forget(self) -> None:
+        """The next read of each point is passed on, whatever it brings."""
+        for source in self.sources.values():
+            source.result = UNREAD
+
+    def lose(self, station: str) -> Sequence[int]:
+        """The numbers of a station's tags, to be turned Bad; none if they all are so already."""
+        news = [source for source in self._members.get(station, ()) if source.result is not LOST]
+        for source in news:
+            source.result = LOST
+        return self._numbers[station] if news else ()
 
     def replan(self) -> None:
         """Plan all blocks afresh, which joins again those that were split."""
