@@ -160,7 +160,7 @@ def _configure(
         asked = subscription.interval * 1000 if wanted.SamplingInterval < 0 else wanted.SamplingInterval
         span = limits.POLL_INTERVAL * 1000 * item.feed.live, limits.MAX_SAMPLING_INTERVAL * 1000
         milliseconds = limits.within(asked, span)
-        item.interval, item.due, item.deferred, item.trim = milliseconds / 1000, 0.0, False, trim
+        item.sampling, item.due, item.deferred, item.trim = milliseconds / 1000, 0.0, False, trim
     elif isinstance(item, EventItem):
         if not isinstance(wanted.Filter, ua.EventFilter):
             raise Fault(Status.BadMonitoredItemFilterInvalid if _absent(wanted.Filter) else Status.BadFilterNotAllowed)
@@ -170,6 +170,8 @@ def _configure(
     free = allowance.places - subscription.places + item.size
     item.handle = encoding.uint32(wanted.ClientHandle)
     item.set_queue(max(1, min(size, limits.MAX_QUEUE, free)), wanted.DiscardOldest)
+    if isinstance(item, DataItem):
+        item.interval = item.needed_interval
     return encoding.double(milliseconds) + encoding.uint32(item.size) + result
 
 

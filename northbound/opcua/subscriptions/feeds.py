@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from bridge.store import TagStore
 from bridge.tags import Tag
+from bridge.values import BAD
 from northbound.opcua import encoding
 from northbound.opcua.encoding import GOOD_VALUE, Key, Mark
 from northbound.opcua.pacing import paced
@@ -49,15 +50,6 @@ class Feed:
     def hold(self, data: bytes) -> None:
         self.data, self.state = data, encoding.without_times(data)
 
-    def offer(self, data: bytes) -> None:
-        for item in self.items:
-            item.leave_journal()
-        self.hold(data)
-        now = time.monotonic()
-        for item in self.items:
-            item.offer(now)
-            item.join_journal()
-
 
 class Feeds:
     def __init__(self, space: AddressSpace, store: TagStore) -> None:
@@ -94,46 +86,33 @@ class Feeds:
             del self._of_tags[feed.key]
 
     def change(self, tags: Sequence[Tag]) -> None:
-        """The hot path."""
-        feeds = self._of_tags
+        """The hot path. The tags of a batch have their quality and their times in common."""
+        if not self._of_tags:
+            return
+        find = self._of_tags.get
+        feeds = [feed for tag in tags if (feed := find(tag.name)) is not None and feed.tag is tag]
         if not feeds:
             return
-        now = time.monotonic()
-        source_time = server_time = -1.0
-        times = b""
-        audiences = []
-        for tag in tags:
-            feed = feeds.get(tag.name)
-            if feed is None or feed.tag is not tag:
-                continue
-            before = feed.state
-            try:
-                state = b"" if tag.quality else feed.pack(GOOD_VALUE, feed.number, tag.value)
-            except encoding.UNENCODABLE:
-                state = b""
-            if state:
-                if tag.source_time != source_time or tag.server_time != server_time:
-                    source_time, server_time = tag.source_time, tag.server_time
-                    times = encoding.timestamp(source_time) + encoding.timestamp(server_time)
-                feed.state, feed.data = state, state + times
-            else:
-                feed.hold(encoding.tag_value(tag, tag.server_time))
-            if (audience := feed.audience) and feed.state != before:
-                if not audience.data:
-                    audiences.append(audience)
-                audience.feeds.append(feed)
-                audience.data.append(feed.data)
-            if feed.visited:
-                for item in feed.visited:
-                    item.offer(now)
-        for audience in audiences:
-            audience.deliver()
+        first, watched = tags[0], tags if len(feeds) == len(tags) else [feed.tag for feed in feeds if feed.tag]
+        if first.quality >= BAD:
+            _spread_alike(feeds, encoding.tag_value(first, first.server_time))
+        elif states := _good_states(feeds, watched):
+            times = encoding.timestamp(first.source_time) + encoding.timestamp(first.server_time)
+            _spread(feeds, states, [state + times for state in states])
+        else:
+            _spread_each(feeds, [encoding.tag_value(tag, tag.server_time) for tag in watched])
 
     def reshape(self, _device: str, added: Sequence[Tag], removed: Sequence[Tag]) -> None:
         self._outdated = True
-        for name in {tag.name for tags in (added, removed) for tag in tags} if self._of_tags else ():
-            if feed := self._of_tags.get(name):
-                feed.offer(self._rebind(feed))
+        find, present = self._of_tags.get, self._store.tags
+        gone = [feed for tag in removed if (feed := find(tag.name)) and tag.name not in present]
+        _spread_alike(gone, _unknown())
+        come = [feed for tag in added if (feed := find(tag.name))]
+        remarked = [feed for feed in come if _mark(feed, present[str(feed.key)])]
+        _spread_each(come, [self._rebind(feed) for feed in come])
+        for feed in remarked:
+            for item in feed.items:
+                item.join_journal()
 
     def outdate(self) -> None:
         """Attributes that do not change by themselves may have changed."""
@@ -144,7 +123,7 @@ class Feeds:
         self._outdated = False
         async for item in paced(items):
             if item in item.feed.items:
-                item.feed.offer(self._read(item))
+                _spread_each([item.feed], [self._read(item)])
 
     def defer(self, item: DataItem) -> None:
         """Sample the item when its interval has passed."""
@@ -167,12 +146,9 @@ class Feeds:
 
     def _rebind(self, feed: Feed) -> bytes:
         """Follow the tag that has the feed's name now, and return its value."""
-        old, tag = feed.tag, self._store.tags.get(str(feed.key))
+        tag = self._store.tags.get(str(feed.key))
         if tag is None:
-            return encoding.data_value(b"", Status.BadNodeIdUnknown, 0.0, time.time())
-        if old and _meaning(old) != _meaning(tag):
-            for item in feed.items:
-                item.marks |= Mark.SEMANTICS_CHANGED
+            return _unknown()
         feed.follow(tag)
         return encoding.tag_value(tag, tag.server_time)
 
@@ -181,6 +157,55 @@ class Feeds:
             return self._space.read(item.feed.key, item.feed.attribute, item.subscription.session.role)
         except Fault as fault:
             return encoding.data_value(b"", fault.status, 0.0, time.time())
+
+
+def _good_states(feeds: Sequence[Feed], tags: Sequence[Tag]) -> list[bytes] | None:
+    if tags[0].quality:
+        return None
+    try:
+        return [feed.pack(GOOD_VALUE, feed.number, tag.value) for feed, tag in zip(feeds, tags, strict=True)]
+    except encoding.UNENCODABLE:
+        return None
+
+
+def _spread(feeds: Sequence[Feed], states: Sequence[bytes], values: Sequence[bytes]) -> None:
+    """Give each feed its DataValue, and pass that on to its journals and its other items."""
+    now = time.monotonic()
+    audiences = []
+    for feed, state, data in zip(feeds, states, values, strict=True):
+        if (audience := feed.audience) is not None and state != feed.state:
+            if not audience.data:
+                audiences.append(audience)
+            audience.feeds.append(feed)
+            audience.data.append(data)
+        feed.state, feed.data = state, data
+        if feed.visited:
+            for item in feed.visited:
+                item.offer(now)
+    for audience in audiences:
+        audience.deliver()
+
+
+def _spread_each(feeds: Sequence[Feed], values: Sequence[bytes]) -> None:
+    _spread(feeds, [encoding.without_times(data) for data in values], values)
+
+
+def _spread_alike(feeds: Sequence[Feed], data: bytes) -> None:
+    _spread(feeds, [encoding.without_times(data)] * len(feeds), [data] * len(feeds))
+
+
+def _unknown() -> bytes:
+    return encoding.data_value(b"", Status.BadNodeIdUnknown, 0.0, time.time())
+
+
+def _mark(feed: Feed, successor: Tag) -> bool:
+    """If the tag's meaning changes, its items say so with their next value, which a journal cannot do."""
+    if feed.tag is None or _meaning(feed.tag) == _meaning(successor):
+        return False
+    for item in feed.items:
+        item.leave_journal()
+        item.marks |= Mark.SEMANTICS_CHANGED
+    return True
 
 
 def _meaning(tag: Tag) -> object:

@@ -128,12 +128,15 @@ class Sieve:
 class DataItem(Item):
     """Sampling is by exception: a change is taken at once, unless the last was taken less than an interval ago."""
 
-    __slots__ = ("deferred", "due", "feed", "interval", "journaled", "reported", "sieve", "state", "trim")
+    __slots__ = ("deferred", "due", "feed", "interval", "journaled", "reported", "sampling", "sieve", "state", "trim")
 
     def __init__(self, subscription: "Subscription", feed: "Feed") -> None:
         super().__init__(subscription)
         self.feed = feed
+        self.sampling = 0.0
+        """The interval that the client was granted."""
         self.interval = 0.0
+        """The same, or 0 where publishing thins the changes as much."""
         self.due = 0.0
         self.deferred = False
         self.journaled = False
@@ -147,8 +150,8 @@ class DataItem(Item):
     def join_journal(self) -> None:
         """If nothing about it needs a look at each change."""
         feed, journal = self.feed, self.subscription.journal
-        particular = self.interval or self.sieve or self.trim or self.links or (self.marks and not self.queue)
-        if self.reporting and feed.tag and not particular and feed not in journal.items:
+        particular = self.interval or self.sieve or self.links or (self.marks and not self.queue)
+        if self.reporting and feed.tag and not particular and journal.admits(self):
             self.journaled = True
             journal.admit(self)
             del feed.visited[self]
@@ -162,6 +165,20 @@ class DataItem(Item):
             journal.dismiss(self)
             feed.visited[self] = None
             feed.audience = self.subscription.server.feeds.audiences.toggle(feed.audience, journal)
+
+    @property
+    def needed_interval(self) -> float:
+        """A queue of one that is published no more often than it is sampled needs no timer: it holds the latest."""
+        return 0.0 if self.size == 1 and self.sampling <= self.subscription.interval else self.sampling
+
+    def retime(self) -> None:
+        """The publishing interval has changed."""
+        if self.interval != self.needed_interval:
+            self.leave_journal()
+            self.interval, self.due, self.deferred = self.needed_interval, 0.0, False
+            if self.mode != Mode.Disabled:
+                self.sample()  # a change that was held back
+            self.join_journal()
 
     def start(self) -> None:
         self.feed = self.subscription.server.feeds.attach(self)

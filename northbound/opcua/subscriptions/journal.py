@@ -1,11 +1,13 @@
-"""A short cut for the items that want every change as it is, so that one more subscriber costs little.
+"""A short cut for the items that want every change, or only the latest, so that one more subscriber costs little.
 
 Such an item is not visited at each change. Whole batches are appended to its subscription's journal, and a message
 is joined from that, all within Python's built-in loops. The journal stands for the tail of its items' queues:
 whenever the difference could show, it is first *spilled* into them.
 """
 
+import itertools
 from collections import Counter
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 from weakref import WeakValueDictionary
 
@@ -13,16 +15,16 @@ if TYPE_CHECKING:
     from northbound.opcua.subscriptions.feeds import Feed
     from northbound.opcua.subscriptions.items import DataItem
 
-MAX_ENTRIES = 100_000
-"""Spilling this many holds the loop for some tens of milliseconds."""
+MAX_ENTRIES = 250_000
+"""Spilling this many holds the loop for about a tenth of a second."""
 _HANDLE = 4
-_SMALLEST = 13
-"""A handle and a DataValue with only a timestamp."""
 
 
 class Journal:
     def __init__(self) -> None:
         self.items: dict[Feed, DataItem] = {}
+        self.trim: Callable[[bytes], bytes] | None = None
+        """That of all its items."""
         self._handles: dict[Feed, bytes] = {}
         self._sizes: Counter[int] = Counter()
         self._places = 0
@@ -34,7 +36,11 @@ class Journal:
     def __bool__(self) -> bool:
         return bool(self._data)
 
+    def admits(self, item: "DataItem") -> bool:
+        return not self.items or (item.trim is self.trim and item.feed not in self.items)
+
     def admit(self, item: "DataItem") -> None:
+        self.trim = item.trim
         self.items[item.feed] = item
         self._handles[item.feed] = item.handle
         self._sizes[item.size] += 1
@@ -52,8 +58,10 @@ class Journal:
         self._feeds += feeds
         self._data += data
         self._batches += 1
-        if len(self._data) > min(4 * self._places, MAX_ENTRIES):
-            self.spill()
+        if len(self._data) > (most := min(4 * self._places, MAX_ENTRIES)):
+            self.settle()
+            if len(self._data) > most // 2:
+                self.spill()
 
     def spill(self) -> None:
         if self._data:
@@ -79,18 +87,20 @@ class Journal:
 
     def take(self, most: int, room: int) -> tuple[int, bytes]:
         """The oldest notifications, and how many they are. None, if the first does not fit."""
-        data = self._data[: max(0, min(most, room // _SMALLEST))]
-        while data and (size := sum(map(len, data)) + _HANDLE * len(data)) > room:
-            del data[len(data) * room // size :]
-        count = len(data)
-        parts = data * 2
-        parts[0::2] = map(self._handles.__getitem__, self._feeds[:count])
-        parts[1::2] = data
+        count, chunk = max(0, min(most, len(self._data), room // (_HANDLE + len(self._data[0])))), b""
+        while count and len(chunk := self._joined(count)) > room:
+            count, chunk = count * room // len(chunk), b""
         if count == len(self._data):
             self.clear()
         else:
             del self._feeds[:count], self._data[:count]
-        return count, b"".join(parts)
+        return count, chunk
+
+    def _joined(self, count: int) -> bytes:
+        parts = [b""] * (2 * count)
+        parts[0::2] = map(self._handles.__getitem__, itertools.islice(self._feeds, count))
+        parts[1::2] = self._data[:count]
+        return b"".join(parts)
 
 
 class Audience:
@@ -105,8 +115,11 @@ class Audience:
 
     def deliver(self) -> None:
         feeds, data, self.feeds, self.data = self.feeds, self.data, [], []
+        trimmed: dict[object, list[bytes]] = {None: data}
         for journal in self.journals:
-            journal.extend(feeds, data)
+            if (trim := journal.trim) and trim not in trimmed:
+                trimmed[trim] = list(map(trim, data))
+            journal.extend(feeds, trimmed[trim])
 
 
 class Audiences:

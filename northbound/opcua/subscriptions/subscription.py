@@ -76,6 +76,9 @@ class Subscription:
         self.priority: int = wanted.Priority
         self._next = time.monotonic()
         self._schedule()
+        for item in self.items.values():
+            if isinstance(item, DataItem) and item.sampling:
+                item.retime()
         return encoding.double(milliseconds) + encoding.uint32(self._lifetime) + encoding.uint32(self._keep_alive)
 
     def attend(self) -> None:

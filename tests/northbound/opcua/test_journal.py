@@ -22,20 +22,25 @@ def drain(subscription, room):
         result = ua_binary.struct_from_binary(ua.PublishResult, Buffer(message + bytes(8)))
         subscription.acknowledge(result.NotificationMessage.SequenceNumber)
         for each in notifications(result):
-            found.setdefault(each.ClientHandle, []).append((each.Value.Value.Value, each.Value.StatusCode.value))
+            data = each.Value
+            shown = data.Value.Value, data.StatusCode.value, data.SourceTimestamp, bool(data.ServerTimestamp)
+            found.setdefault(each.ClientHandle, []).append(shown)
         more = result.MoreNotifications
     return found
 
 
-@pytest.mark.parametrize("sizes", [(1, 1, 1, 1), (3, 3, 3, 3), (1, 2, 5, 50)])
-async def test_the_journal_reports_what_plain_queues_would(bench, peer, sizes):
-    """Asking for the source timestamp only keeps the second subscription's items out of its journal."""
+@pytest.mark.parametrize(
+    ("sizes", "times"),
+    [((1, 1, 1, 1), "Both"), ((1, 1, 1, 1), "Source"), ((3, 3, 3, 3), "Neither"), ((1, 2, 5, 50), "Both")],
+)
+async def test_the_journal_reports_what_plain_queues_would(bench, peer, sizes, times):
     bench.define([spec(name) for name in NAMES])
     subscriptions = [await peer.subscribe(interval=HOUR, most=7) for _ in range(2)]
-    for subscription, times in zip(subscriptions, ("Both", "Source"), strict=True):
+    quick, plain = bench.server.subscriptions.values()
+    plain.journal.admits = lambda item: False
+    for subscription in subscriptions:
         items = [item(NAMES[at], handle=at, queue=size, oldest=at != 1) for at, size in enumerate(sizes)]
         await subscription.monitor_all([*items, item("a", handle=9, queue=2)], ua.TimestampsToReturn[times])
-    quick, plain = bench.server.subscriptions.values()
     assert (len(quick.journal.items), len(plain.journal.items)) == (4, 0)
     dice, store, through_journal = random.Random(0), bench.bridge.store, 0
     for _ in range(1500):

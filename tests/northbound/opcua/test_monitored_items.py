@@ -123,6 +123,19 @@ async def test_the_sampling_interval_thins_changes_and_the_last_always_arrives(b
     assert len(found) <= 3 + (time.monotonic() - started) / 0.3
 
 
+async def test_a_queue_of_one_is_thinned_by_publishing_until_that_is_faster_than_its_sampling(bench, peer):
+    bench.set("level", 0.0)
+    subscription = await peer.subscribe(interval=HOUR)
+    assert (await subscription.monitor("level", sampling=HOUR, queue=1)).RevisedSamplingInterval == HOUR
+    assert bench.server.subscriptions[subscription.id].journal.items
+    bench.set("level", 1.0, 2.0, 3.0)
+    faster = {"RequestedMaxKeepAliveCount": 2, "RequestedLifetimeCount": 100_000}
+    await subscription.ask("ModifySubscription", RequestedPublishingInterval=10, **faster)
+    assert await peer.values() == [3.0]
+    bench.set("level", 4.0, 5.0)
+    assert await peer.values() == [4.0]
+
+
 async def test_modify(bench, peer, subscription):
     number = (await subscription.monitor("level", sampling=HOUR)).MonitoredItemId
     bench.set("level", 1.0, 2.0)
