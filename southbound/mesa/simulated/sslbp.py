@@ -103,7 +103,8 @@ class Sslbp:
         if self._command & Order.RESET:
             self._boot()
         elif self.command and code & 0xFF00 != Order.STOP:
-            self.misuses += code & 0xFF00 != Order.DOIT  # a cycle over Ethernet cannot look first
+            # Over Ethernet a cycle cannot look first, and a request whose reply is slow is sent again.
+            self.misuses += code & 0xFF00 != Order.DOIT and code != self._command
             return
         self._command, self._done_at = code, self._clock() + self._carry_out(code)
         if not code:
