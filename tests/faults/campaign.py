@@ -5,7 +5,7 @@ import contextlib
 import random
 
 from tests.faults import device_faults
-from tests.faults.checker import Checker
+from tests.faults.checker import RECOVERY_LIMIT, Checker
 from tests.faults.host_faults import FATAL, PASSING
 from tests.faults.pests import PESTS
 from tests.faults.record import GOOD, Episode
@@ -13,7 +13,6 @@ from tests.faults.site import Site
 from tests.faults.subjects import BYSTANDER, SUBJECTS, TIMEOUT
 from tests.faults.witnesses import Witnesses
 
-RECOVERY_LIMIT = 45.0
 SETTLING = 1.5 * TIMEOUT * 2
 """A fault's last late reply may still cost a device its retries."""
 BUSY_MACHINE = 1.0
@@ -46,6 +45,7 @@ class Campaign:
                 await site.expect(4, "every device comes online", self._online)
                 await site.list_addresses()
                 self.witnesses.start()
+            await site.expect(2, "every device takes a write", self._written)
         except BaseException:
             await self._stack.aclose()
             raise
@@ -64,6 +64,9 @@ class Campaign:
         return metrics["device_online"] == len(self.site.subjects) and all(
             value for name, value in metrics.items() if name.startswith("station_online")
         )
+
+    def _written(self):
+        return len({write.device for write in self.record.writes if write.result == GOOD}) == len(self.site.subjects)
 
     async def start(self):
         await self.site.start()
@@ -143,8 +146,7 @@ class Campaign:
         breaches = self.checker().breaches()
         assert not breaches, self.explain(breaches)
         seen = {(one.device, one.via) for one in self.record.sights if one.status == GOOD}
-        written = {write.device for write in self.record.writes if write.result == GOOD}
-        assert (len(seen), len(written)) == (3 * len(self.site.subjects), len(self.site.subjects))
+        assert len(seen) == 3 * len(self.site.subjects)
 
     def explain(self, breaches, most=20):
         """Each breach with the faults that were on, for whoever has to find its cause."""

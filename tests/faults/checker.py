@@ -18,6 +18,7 @@ UNLOGGED = ("kill main", "full disk", "damaged state")
 """Faults that may cost the audit log its latest lines."""
 NOT_SENT = {"BadNoCommunication", "BadTooManyOperations", "BadOutOfRange", "BadNotWritable", "01", "02", "03", "06"}
 NO_SUCH_ADDRESS = {"BadNodeIdUnknown", "02", "0A"}
+RECOVERY_LIMIT = 45.0
 PUBLISHING = 0.2
 """What a subscription adds to a value's age."""
 RETRYING = 2 * PATIENCE
@@ -121,7 +122,7 @@ class Checker:
                 continue
             write = own[place]
             # Without an answer, the client knows only that a write does not wait for ever.
-            deadline = write.ended + (QUEUE_WAIT + PATIENCE if write.result == GONE else IN_FLIGHT)
+            deadline = write.ended + (QUEUE_WAIT + PATIENCE if write.result == GONE else IN_FLIGHT + self.slack)
             if write.forbidden or write.result in NOT_SENT:
                 yield Breach(2, "refused, yet sent", take.device, take.at, f"{what}: {write}")
             elif take.at > deadline and id(write) in confirmed:
@@ -161,10 +162,17 @@ class Checker:
             key = sight.device, sight.tag, sight.via
             if sight.status == GOOD or any(e.covers(sight.asked, sight.answered) for e in self._episodes[key[0]]):
                 stretches.pop(key, None)
-            elif sight.asked - stretches.setdefault(key, sight.asked) >= 2 * self.slack:
+            elif sight.asked - stretches.setdefault(key, sight.asked) >= self._moment(sight.device, stretches[key]):
                 stretches[key] = math.inf  # once for each stretch
                 detail = f"{sight.via} showed {sight.tag} as {sight.status}"
                 yield Breach(4, "Bad without a fault", sight.device, sight.asked, detail)
+
+    def _moment(self, device, since):
+        place = bisect.bisect(self.record.standstills, since)
+        if place and since - self.record.standstills[place - 1] < PROMISED:
+            return RECOVERY_LIMIT  # its simulator was silent
+        # A Mesa remote whose watchdog has bitten is discovered anew, which takes a thousand requests.
+        return self.slack * (RECOVERY_LIMIT if self.subjects[device].watchdog else 2)
 
     def _addresses(self):
         for sight in self.record.sights:

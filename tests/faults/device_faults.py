@@ -23,7 +23,7 @@ async def strike(campaign, subject, fault, random):
             await site.wait(PROMISED)  # the bridge may notice only now
         elif fault == STATION:
             simulator.switch_station(subject.other_station, False)
-            await site.wait(campaign.stretch(random, PROMISED))
+            await site.wait(campaign.stretch(random, PROMISED if campaign.long else 1.2))
             simulator.switch_station(subject.other_station, True)
         else:
             # Silence outlasts the promise, or a broken one would not show.

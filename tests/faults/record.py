@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 LONGEST_STEP = 0.06
+NOTICEABLE = 0.25
 GOOD = "Good"
 GONE = "no connection"
 
@@ -21,6 +22,8 @@ class Clock:
         self._marks = [(self._looked, 0.0)]
         self._now = 0.0
         self.stood_still = 0.0
+        self.standstills = []
+        """When each one ended that a device's driver may have noticed."""
 
     def __call__(self):
         real = self._real()
@@ -29,6 +32,8 @@ class Clock:
         if step > LONGEST_STEP:
             self.stood_still += step - LONGEST_STEP
             self._marks.append((real, self._now))
+        if step > NOTICEABLE:
+            self.standstills.append(self._now)
         return self._now
 
     def at(self, real):
@@ -36,6 +41,13 @@ class Clock:
         place = max(bisect.bisect(self._marks, (real, math.inf)), 1)
         since, reading = self._marks[place - 1]
         return min(reading + real - since, self._marks[place][1] if place < len(self._marks) else math.inf)
+
+
+def wall_minus_monotonic():
+    while True:
+        before, wall, after = time.monotonic(), time.time(), time.monotonic()
+        if after - before < 0.001:
+            return wall - before
 
 
 @dataclass(slots=True)
@@ -125,6 +137,7 @@ class Record:
     listings: list[tuple[float, dict]] = field(default_factory=list)
     """Each tag's Modbus address, as `fieldbridge tags` gave it."""
     usage: list[Usage] = field(default_factory=list)
+    standstills: list[float] = field(default_factory=list)
     breaches: list[Breach] = field(default_factory=list)
     """What a fault's own steps found amiss."""
 

@@ -29,7 +29,8 @@ USER = "engineer"
 class Site:
     def __init__(self, folder, subjects, planted=False):
         self.subjects = subjects
-        self.record, self.now = Record(), Clock()
+        self.now = Clock()
+        self.record = Record(standstills=self.now.standstills)
         self.ports = {server: free_port() for server in ("opcua", "modbus", "web")}
         self.clock_offsets = [0]
         """Each that the bridge's clock has had."""

@@ -76,6 +76,15 @@ def test_writes_of_one_request_keep_their_order():
     assert rules(Record(writes=writes, takes=takes)) == ["out of order"]
 
 
+def test_bad_needs_a_fault_of_that_device_or_a_standstill_of_its_simulator():
+    sights = [Sight(at, at, "modbus", NAME, "input", "0B") for at in (5, 6, 7.5)]
+    assert rules(Record(sights=sights)) == rules(Record(sights=sights), slack=1) == ["Bad without a fault"]
+    assert rules(Record(sights=sights[:2]), slack=1) == []
+    assert rules(Record(sights=sights, episodes=[Episode("silent", ("another",), 4)])) == ["Bad without a fault"]
+    assert rules(Record(sights=sights, episodes=[Episode("silent", (NAME,), 4)])) == []
+    assert rules(Record(sights=sights, standstills=[4.9])) == []
+
+
 def test_the_clock_leaves_out_a_standstill():
     clock = Clock(iter([100, 100.05, 103, 103.05]).__next__)
     assert [clock(), clock(), clock()] == pytest.approx([0.05, 0.05 + LONGEST_STEP, 0.1 + LONGEST_STEP])

@@ -6,6 +6,9 @@ from tests.faults.campaign import Campaign
 from tests.faults.device_faults import faults_of
 from tests.faults.pests import PESTS
 from tests.faults.subjects import QUICK
+from tests.plant import needs
+
+pytestmark = needs("gcc")
 
 HOST_FAULTS = [*PESTS, "clock step", "full disk", "reload"]
 

@@ -8,8 +8,9 @@ from tests.faults import device_faults, pests
 from tests.faults.campaign import Campaign
 from tests.faults.checker import Checker
 from tests.faults.subjects import BYSTANDER
-from tests.plant import until
+from tests.plant import needs
 
+pytestmark = needs("gcc")
 BUGS = {
     "frozen": (1, "stale value"),
     "garbler": (1, "wrong value"),
@@ -43,9 +44,9 @@ async def test_each_planted_fault_is_caught_and_no_sound_device_is_blamed(tmp_pa
         late = {"refused, yet sent": "applied late"}  # which of the two it is depends on the client
         return expected - {(one.promise, late.get(one.rule, one.rule), one.device.partition(" ")[0]) for one in found}
 
-    async def caught():
-        await asyncio.sleep(0.3)  # checking holds up the simulators
-        return not missed()
+    async def silence():
+        strikes = [device_faults.strike(campaign, pics[n], "silent", campaign.random(n)) for n in ("frozen", "hoarder")]
+        await asyncio.gather(site.list_addresses(), *strikes)
 
     async def measure():
         for _ in range(30):
@@ -57,12 +58,12 @@ async def test_each_planted_fault_is_caught_and_no_sound_device_is_blamed(tmp_pa
         mapping["devices"]["leaky"]["tags"]["input"]["modbus"] = {"register": 100}
         site.plant.save()
         site.main.send_signal(signal.SIGHUP)
-        silences = [
-            device_faults.strike(campaign, pics[name], "silent", campaign.random(name))
-            for name in ("frozen", "hoarder")
-        ]
-        await asyncio.gather(measure(), site.list_addresses(), *silences)
-        await until(caught, missed)
+        await asyncio.gather(measure(), silence())
+        for _ in range(5):  # a standstill of this process may have excused a breach
+            if not missed():
+                break
+            await silence()
+    assert not missed()
     blamed = [
         one for one in campaign.checker().breaches() if one.device == BYSTANDER.name and "DINT7" not in one.detail
     ]

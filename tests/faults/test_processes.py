@@ -2,6 +2,9 @@
 
 from tests.faults.campaign import Campaign
 from tests.faults.subjects import QUICK
+from tests.plant import needs
+
+pytestmark = needs("gcc")
 
 
 async def test_the_promises_hold(tmp_path):

@@ -3,13 +3,12 @@
 import asyncio
 import contextlib
 import itertools
-import time
 
 from asyncua import Client, ua
 from pymodbus.client import AsyncModbusTcpClient
 from pymodbus.exceptions import ModbusException
 
-from tests.faults.record import GONE, GOOD, Sight, Write
+from tests.faults.record import GONE, GOOD, Sight, Write, wall_minus_monotonic
 from tests.faults.site import USER
 from tests.northbound.opcua.client import PASSWORD, node
 from tests.plant import PATIENCE
@@ -74,9 +73,8 @@ class ModbusClient:
     async def read(self, name):
         unit, address, kind = self._place(name)
         answer = await self._client.read_holding_registers(address, count=kind.value[1], device_id=unit)
-        return _status(answer), None if answer.isError() else self._client.convert_from_registers(
-            answer.registers, kind
-        )
+        value = None if answer.isError() else self._client.convert_from_registers(answer.registers, kind)
+        return _status(answer), value
 
     async def write(self, name, value):
         unit, address, kind = self._place(name)
@@ -137,7 +135,7 @@ class Witnesses:
     def _saw(self, asked, via, name, data):
         site, stamps = self._site, ()
         if data.SourceTimestamp:
-            real = data.SourceTimestamp.timestamp() - time.time() + time.monotonic()
+            real = data.SourceTimestamp.timestamp() - wall_minus_monotonic()
             stamps = tuple(site.now.at(real - offset) for offset in site.clock_offsets)
         self._note(Sight(asked, site.now(), via, *name.split("."), data.StatusCode.name, data.Value.Value, stamps))
 
