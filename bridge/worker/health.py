@@ -44,7 +44,7 @@ class DeviceHealth:
         self._faults: dict[str, str] = {}
         self.stations = {"": Station()}
         self.counts: Counter[str] = Counter()
-        self.last_answer = 0.0
+        self.last_answer = self.last_miss = 0.0
         self.on_lost: Callable[[str], None] = lambda station: None
 
     def is_open(self, station: str) -> bool:
@@ -120,6 +120,8 @@ class DeviceHealth:
             self.counts["errors"] += 1
             if isinstance(error, Refused):
                 self.last_answer = time.monotonic()
+            if isinstance(error, NoAnswer):
+                self.last_miss = time.monotonic()
             if isinstance(error, DeviceError):
                 raise
             if isinstance(error, OSError):

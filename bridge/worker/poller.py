@@ -236,12 +236,12 @@ class Poller(Host):
 
     def _guard(self) -> None:
         """Keeps the promise that silence turns tags Bad, even if the driver's own time limits do not."""
-        reads, health = self._scanner.under_way, self._health
+        reads, health, settings = self._scanner.under_way, self._health, self._config.settings
+        tries = settings.retries + 1
+        self._scanner.expire(settings.timeout * tries + GRACE)
         if not reads:
             return
         now, oldest = time.monotonic(), min(reads.values())
-        settings = self._config.settings
-        tries = settings.retries + 1
         limit = (settings.timeout + max(entry.block.allowance for entry in reads)) * tries + GRACE
         silence = now - max(oldest, health.last_answer)
         if silence > limit or now - oldest > CALL_LIMIT:

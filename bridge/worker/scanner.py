@@ -94,6 +94,23 @@ class Scanner:
         if self.schedule and (entry := self.schedule.entry_of.get(address)):
             self._enqueue(entry, min(entry.due, time.monotonic()))
 
+    def expire(self, limit: float) -> None:
+        """Turn Bad the process values that lost replies have made `limit` later than their lane is anyway.
+
+        A device that answers now and then is never given up, while each block waits for the retries of all others.
+        """
+        now, missed = time.monotonic(), self._health.last_miss
+        if self.schedule is None or now - missed > 2 * limit:
+            return
+        entries = [entry for entry in self.schedule.entries() if not entry.spare]
+        rounds: defaultdict[str, float] = defaultdict(float)
+        for entry in entries:
+            rounds[entry.lane] += max(entry.usual, entry.block.allowance)
+        for entry in entries:
+            if 0 < entry.due < min(missed, now - limit - rounds[entry.lane]) and self._spoil(entry):
+                fault = "is overdue, as too many replies are lost. Check the line for noise."
+                self._health.report(entry.block.points[0].address, f"{_extent(entry)} {fault}")
+
     async def work(self, lane: Lane) -> None:
         loop = asyncio.get_running_loop()
         while True:
@@ -142,6 +159,8 @@ class Scanner:
                 results = await health.attempt(lambda: self._read_block(entry))
             except Unreachable as error:
                 health.lose(error.station, str(error))
+                if entry.live:  # whichever station the driver blames, these were not confirmed
+                    self._spoil(entry)
                 return
             except DeviceError as error:
                 self._refused(entry, error)
@@ -149,6 +168,8 @@ class Scanner:
             finally:
                 del self.under_way[entry]
         entry.duration = time.monotonic() - began
+        if health.last_miss < began:
+            entry.usual = entry.duration
         health.counts["reads"] += 1
         if entry.live:
             entry.refused = False
@@ -175,8 +196,7 @@ class Scanner:
             for half in self.schedule.split(entry):
                 self._enqueue(half, time.monotonic())
             return
-        which = points[0].address if len(points) == 1 else f"{points[0].address} to {points[-1].address}"
-        self._health.report(points[0].address, f"{which}: {error}")
+        self._health.report(points[0].address, f"{_extent(entry)}: {error}")
         quality = Quality.CONFIGURATION_ERROR if entry.refused else Quality.DEVICE_FAILURE
         self._answered(entry, [Reading(None, quality)] * len(points))
 
@@ -190,6 +210,12 @@ class Scanner:
             if station not in down:
                 health.answered(station)
         self._publish(entry.sources, results)
+
+    def _spoil(self, entry: Entry) -> bool:
+        """Returns whether that is news."""
+        sources = [source for source in entry.sources if source.result is not LOST]
+        self._publish(sources, [LOST] * len(sources))
+        return bool(sources)
 
     def _spoil_station(self, station: str) -> None:
         if self.schedule and (numbers := self.schedule.lose(station)):
@@ -207,3 +233,8 @@ class Scanner:
         lane = self.lanes[entry.lane]
         lane.queue.put(entry, due)
         lane.wake.set()
+
+
+def _extent(entry: Entry) -> str:
+    first, last = entry.block.points[0].address, entry.block.points[-1].address
+    return first if first == last else f"{first} to {last}"

@@ -39,6 +39,8 @@ class Entry:
     ticket: int = -1
     """Tells the entry's place in the queue from places that it has left."""
     duration: float = 0.0
+    usual: float = 0.0
+    """The duration of its latest read during which no reply was lost."""
     live: bool = True
 
     @property

@@ -1,6 +1,7 @@
 """Reads and writes through the real core and worker."""
 
 import asyncio
+import itertools
 import json
 import math
 
@@ -169,3 +170,21 @@ async def test_each_write_is_in_the_audit_log_with_who_what_and_the_result(start
         ("test", "cutter.feed_length", "1.5", "good"),
         ("test", "cutter.REAL0", "two\nlines", "not writable"),
     ]
+
+
+async def test_a_value_turns_bad_when_lost_replies_keep_its_block_waiting(start):
+    """Each block is answered at its last try, so the device is never given up, and a round takes seconds."""
+    arrays = dict.fromkeys(("BOOL", "WORD", "DWORD", "INT", "DINT", "UINT", "UDINT", "LINT"), 8) | {"REAL": 20}
+    plant, pic = await start(timeout="200ms", retries=3, arrays=arrays)
+    await scans(plant, 1)
+    tag, verdicts = plant.tag("cutter.DINT1"), set()
+    plant.bridge.store.changed.connect(lambda _: verdicts.add((tag.quality, plant.tag("cutter._status.online").value)))
+    lost = itertools.cycle([True, True, False])
+    pic.spoil = lambda reply: (0, [] if next(lost) else [reply])
+    await until(lambda: (Quality.NO_COMMUNICATION, True) in verdicts and "overdue" in last_error(plant))
+    del pic.spoil
+    await plant.shows("cutter.DINT1", 0)
+
+
+def last_error(plant):
+    return plant.tag("cutter._status.last_error").value

@@ -21,8 +21,6 @@ NO_SUCH_ADDRESS = {"BadNodeIdUnknown", "02", "0A"}
 RECOVERY_LIMIT = 45.0
 PUBLISHING = 0.2
 """What a subscription adds to a value's age."""
-RETRYING = 2 * PATIENCE
-"""On a line that still carries some replies, a block also waits for the retries of the two others."""
 UNNOTICED = PATIENCE + STALL_GRACE
 """A worker that stops just before it would give a device up is itself given up this much later."""
 IN_FLIGHT = 0.15
@@ -76,11 +74,11 @@ class Checker:
                 self.oldest[sight.device, bool(more)] = max(self.oldest[sight.device, bool(more)], age)
 
     def _allowance(self, device, at):
-        """The promise is about a device that is silent and a bridge that runs. docs/reliability.md has the rest."""
+        """For the one case that docs/reliability.md leaves out of the promise."""
         near = [one for one in self._episodes[device] if one.begin <= at <= one.end + PROMISED]
         own = [one for one in near if one.devices == (device,)]
         stopped = own and any(one.fault in STANDSTILLS for one in near)
-        return RETRYING * any(one.partial for one in own) + UNNOTICED * bool(stopped)
+        return UNNOTICED * bool(stopped)
 
     def _confirmable(self, sight, latest):
         """The last moment up to `latest` at which the device held this value and could say so."""

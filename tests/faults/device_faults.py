@@ -17,7 +17,7 @@ async def strike(campaign, subject, fault, random):
     site = campaign.site
     simulator = site.plant.simulators[subject.name]
     # A dead station gives no right to the one that is watched.
-    async with campaign.episode(fault, [subject] * (fault != STATION)) as episode:
+    async with campaign.episode(fault, [subject] * (fault != STATION)):
         if fault == RESET:
             simulator.reset()
             await site.wait(PROMISED)  # the bridge may notice only now
@@ -29,7 +29,6 @@ async def strike(campaign, subject, fault, random):
             # Silence outlasts the promise, or a broken one would not show.
             silent = Fault(fault) in (Fault.SILENT, Fault.VANISH)
             simulator.chance = random.choice([0.05, 0.2, 0.5, 1.0] if campaign.long else [0.2, 0.5])
-            episode.partial = not silent and (simulator.chance < 1 or fault in (Fault.NOISE, Fault.DOUBLE))
             await simulator.switch(Fault(fault), True)
             await site.wait(campaign.stretch(random, PROMISED + campaign.slack + 0.6 if silent else 1.2))
             await simulator.switch(Fault(fault), False)

@@ -100,8 +100,6 @@ class Episode:
     begin: float
     end: float = math.inf
     recovered: float = math.inf
-    partial: bool = False
-    """Some replies still get through."""
 
     def covers(self, begin, end):
         return self.begin <= end and begin <= self.recovered
