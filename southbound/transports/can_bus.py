@@ -12,13 +12,10 @@ import fcntl
 import os
 import queue
 import select
-import socket
-import struct
 import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
-from functools import partial
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import AfterValidator, Field, StringConstraints
@@ -27,6 +24,7 @@ from bridge import plugins
 from bridge.errors import InUse, Unreachable, suggest
 from bridge.settings import Integer, Settings
 from bridge.values import parse_integer
+from southbound.transports.serial_port import send_now_or_never
 
 MAX_UNSENT = 1024
 """Frames that may wait for the adapter. One more ends the connection."""
@@ -218,15 +216,13 @@ class CanBus:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         options |= {key: _typed(text) for key, text in settings.options.items()}
         channel = int(settings.channel) if settings.channel.isdecimal() else settings.channel
-        bus = can.Bus(channel, settings.interface, ignore_config=True, **options)
+        bus: Any = can.Bus(channel, settings.interface, ignore_config=True, **options)
         port = bus.serialPortOrig if settings.interface == "slcan" else None
         if port:
             stack.callback(port.close)  # slcan leaves it open if the adapter has gone
         if link := getattr(port, "_socket", None):
             stack.callback(link.close)  # and so does pyserial
-            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            # Else the kernel would go on sending a poll after the bridge has reported it as failed.
-            link.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            send_now_or_never(link)
         stack.callback(bus.shutdown)
         if port:
             port.flush = lambda: None  # slcan would wait for each frame to leave the port
@@ -242,7 +238,9 @@ class CanBus:
         return kind(f"cannot open {self._settings.channel}: {_explain(error)}.")
 
     def _transmit(self, bus: Any, message: Any, expires: float) -> None:
-        fail = partial(self._loop.call_soon_threadsafe, self._fail)
+        def fail(what: str) -> None:
+            self._loop.call_soon_threadsafe(self._fail, what)
+
         limit = None if self._settings.channel.startswith("rfc2217") else SEND_LIMIT  # which refuses any limit
         while not self.failure and time.monotonic() < expires:
             if self._offer(bus, message, limit, fail):

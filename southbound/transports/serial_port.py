@@ -7,6 +7,7 @@ import os
 import re
 import select
 import socket
+import struct
 import termios
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -166,9 +167,7 @@ class SerialPort:
             exclusive=True,
         )
         if link := getattr(port, "_socket", None):
-            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            # Else the kernel would go on sending a request after the bridge has reported it as failed.
-            link.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, bytes([1, 0, 0, 0, 0, 0, 0, 0]))
+            send_now_or_never(link)
         elif settings.parity is not Parity.NONE:
             # pyserial leaves parity unchecked. With INPCK alone, a damaged character reads as a zero byte.
             modes = termios.tcgetattr(port.fileno())
@@ -235,6 +234,12 @@ class SerialPort:
     def _check(self) -> None:
         if self._failure or self._port is None:
             raise Unreachable(f"{self._settings.port} {self._failure or 'is not open'}.")
+
+
+def send_now_or_never(link: socket.socket) -> None:
+    """Else the kernel would hold a request back, and go on sending it after the bridge has reported it as failed."""
+    link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    link.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
 
 
 def _close(port: Any) -> None:
