@@ -77,10 +77,9 @@ const commands = {
     });
     // While it reconnects, node-opcua may get one message both by Publish and by Republish, and hands on both.
     const numbers = new Set();
-    let repeated = false;
-    subscription.on("raw_notification", ({ sequenceNumber, publishTime }) => {
-      const key = `${sequenceNumber} ${publishTime.getTime()}`;
-      repeated = numbers.has(key);
+    subscription.on("raw_notification", (message) => {
+      const key = `${message.sequenceNumber} ${message.publishTime.getTime()}`;
+      if (numbers.has(key)) message.notificationData = [];
       numbers.add(key);
     });
     const filter = new ua.DataChangeFilter({ trigger: ua.DataChangeTrigger.StatusValue, deadbandType: ua.DeadbandType.Absolute, deadbandValue: deadband });
@@ -90,13 +89,13 @@ const commands = {
       { samplingInterval: 0, queueSize: 100, filter },
       ua.TimestampsToReturn.Both,
     );
-    item.on("changed", (data) => repeated || say({ value: data.value.value, status: data.statusCode.name }));
+    item.on("changed", (data) => say({ value: data.value.value, status: data.statusCode.name }));
     const events = await subscription.monitor(
       { nodeId: "i=2253", attributeId: ua.AttributeIds.EventNotifier },
       { queueSize: 100, filter: ua.constructEventFilter(["SourceName", "Message"]) },
       ua.TimestampsToReturn.Both,
     );
-    events.on("changed", ([source, message]) => repeated || say({ event: source.value, message: message.value.text }));
+    events.on("changed", ([source, message]) => say({ event: source.value, message: message.value.text }));
   },
   async disconnect() {
     await session.close(true);
