@@ -155,6 +155,17 @@ def number(value: bytes) -> float:
     return _NUMBERS[value[0]](value)[0] if value and value[0] in _NUMBERS else math.nan
 
 
+_HEADS = {BUILT_IN[kind]: struct.Struct(f"<xx{kind.code}").unpack_from for kind in DataType if kind.is_number}
+
+
+def step(old: bytes, new: bytes) -> float:
+    """How far apart two DataValues are, if both are Good numbers; else NaN."""
+    if old[0] == new[0] == GOOD_VALUE and old[1] == new[1] and (take := _HEADS.get(new[1])):
+        distance: float = abs(take(new)[0] - take(old)[0])
+        return distance
+    return math.nan
+
+
 def any_variant(value: ua.Variant) -> bytes:
     return bytes(ua_binary.variant_to_binary(value))
 

@@ -18,7 +18,8 @@ FAN_OUT_SCAN = 0.2
 HABITS = {
     "every change": Habit(),
     "an HMI": Habit(publishing=250, sampling=250, queue=1, timestamps=ua.TimestampsToReturn.Source),
-    "a deadband and a sampled queue": Habit(publishing=500, sampling=100, queue=10, deadband=0.5),
+    "a deadband": Habit(publishing=500, sampling=100, queue=10, deadband=0.5),
+    "slow sampling": Habit(publishing=500, sampling=500, queue=10),
 }
 
 

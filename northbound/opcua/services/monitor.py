@@ -155,8 +155,9 @@ def _configure(
     subscription = item.subscription
     milliseconds, size, result = 0.0, wanted.QueueSize, encoding.NO_EXTENSION
     if isinstance(item, DataItem):
-        item.sieve = _sieve(item.feed, wanted.Filter, index_range)
+        sieve = _sieve(item.feed, wanted.Filter, index_range)
         item.leave_journal()
+        item.sieve = sieve
         asked = subscription.interval * 1000 if wanted.SamplingInterval < 0 else wanted.SamplingInterval
         span = limits.POLL_INTERVAL * 1000 * item.feed.live, limits.MAX_SAMPLING_INTERVAL * 1000
         milliseconds = limits.within(asked, span)

@@ -31,7 +31,7 @@ class Feed:
         self.live = live
         self.items: dict[DataItem, None] = {}
         self.visited: dict[DataItem, None] = {}
-        """Those of `items` that are in no journal."""
+        """Those of `items` that are in no journal, or lead."""
         self.audience: Audience | None = None
         self.data = b""
         """The encoded DataValue."""
@@ -95,21 +95,21 @@ class Feeds:
             return
         first, watched = tags[0], tags if len(feeds) == len(tags) else [feed.tag for feed in feeds if feed.tag]
         if first.quality >= BAD:
-            _spread_alike(feeds, encoding.tag_value(first, first.server_time))
+            self._spread_alike(feeds, encoding.tag_value(first, first.server_time))
         elif states := _good_states(feeds, watched):
             times = encoding.timestamp(first.source_time) + encoding.timestamp(first.server_time)
-            _spread(feeds, states, [state + times for state in states])
+            self._spread(feeds, states, [state + times for state in states])
         else:
-            _spread_each(feeds, [encoding.tag_value(tag, tag.server_time) for tag in watched])
+            self._spread_each(feeds, [encoding.tag_value(tag, tag.server_time) for tag in watched])
 
     def reshape(self, _device: str, added: Sequence[Tag], removed: Sequence[Tag]) -> None:
         self._outdated = True
         find, present = self._of_tags.get, self._store.tags
         gone = [feed for tag in removed if (feed := find(tag.name)) and tag.name not in present]
-        _spread_alike(gone, _unknown())
+        self._spread_alike(gone, _unknown())
         come = [feed for tag in added if (feed := find(tag.name))]
         remarked = [feed for feed in come if _mark(feed, present[str(feed.key)])]
-        _spread_each(come, [self._rebind(feed) for feed in come])
+        self._spread_each(come, [self._rebind(feed) for feed in come])
         for feed in remarked:
             for item in feed.items:
                 item.join_journal()
@@ -123,7 +123,7 @@ class Feeds:
         self._outdated = False
         async for item in paced(items):
             if item in item.feed.items:
-                _spread_each([item.feed], [self._read(item)])
+                self._spread_each([item.feed], [self._read(item)])
 
     def defer(self, item: DataItem) -> None:
         """Sample the item when its interval has passed."""
@@ -143,6 +143,29 @@ class Feeds:
                 item.due += item.interval
                 if item in item.feed.items:
                     item.sample()
+        self.audiences.deliver()
+
+    def _spread(self, feeds: Sequence[Feed], states: Sequence[bytes], values: Sequence[bytes]) -> None:
+        """Give each feed its DataValue, and pass that on to its journals and its other items."""
+        now = time.monotonic()
+        for feed, state, data in zip(feeds, states, values, strict=True):
+            if (audience := feed.audience) is not None and state != feed.state:
+                if audience.data:  # as `gather` would, but for the cost of a call
+                    audience.feeds.append(feed)
+                    audience.data.append(data)
+                else:
+                    audience.gather(feed, data)
+            feed.state, feed.data = state, data
+            if feed.visited:
+                for item in feed.visited:
+                    item.offer(now)
+        self.audiences.deliver()
+
+    def _spread_each(self, feeds: Sequence[Feed], values: Sequence[bytes]) -> None:
+        self._spread(feeds, [encoding.without_times(data) for data in values], values)
+
+    def _spread_alike(self, feeds: Sequence[Feed], data: bytes) -> None:
+        self._spread(feeds, [encoding.without_times(data)] * len(feeds), [data] * len(feeds))
 
     def _rebind(self, feed: Feed) -> bytes:
         """Follow the tag that has the feed's name now, and return its value."""
@@ -166,32 +189,6 @@ def _good_states(feeds: Sequence[Feed], tags: Sequence[Tag]) -> list[bytes] | No
         return [feed.pack(GOOD_VALUE, feed.number, tag.value) for feed, tag in zip(feeds, tags, strict=True)]
     except encoding.UNENCODABLE:
         return None
-
-
-def _spread(feeds: Sequence[Feed], states: Sequence[bytes], values: Sequence[bytes]) -> None:
-    """Give each feed its DataValue, and pass that on to its journals and its other items."""
-    now = time.monotonic()
-    audiences = []
-    for feed, state, data in zip(feeds, states, values, strict=True):
-        if (audience := feed.audience) is not None and state != feed.state:
-            if not audience.data:
-                audiences.append(audience)
-            audience.feeds.append(feed)
-            audience.data.append(data)
-        feed.state, feed.data = state, data
-        if feed.visited:
-            for item in feed.visited:
-                item.offer(now)
-    for audience in audiences:
-        audience.deliver()
-
-
-def _spread_each(feeds: Sequence[Feed], values: Sequence[bytes]) -> None:
-    _spread(feeds, [encoding.without_times(data) for data in values], values)
-
-
-def _spread_alike(feeds: Sequence[Feed], data: bytes) -> None:
-    _spread(feeds, [encoding.without_times(data)] * len(feeds), [data] * len(feeds))
 
 
 def _unknown() -> bytes:

@@ -1,6 +1,7 @@
 """Monitored items (Part 4): sampling, the filter, and the queue."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from asyncua import ua
@@ -10,6 +11,7 @@ from northbound.opcua import encoding
 from northbound.opcua.encoding import Mark
 from northbound.opcua.ranges import IndexRange, cut
 from northbound.opcua.status import Status
+from northbound.opcua.subscriptions.journal import Audience
 
 if TYPE_CHECKING:
     from northbound.opcua.subscriptions.feeds import Feed
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
 Mode = ua.MonitoringMode
 Trigger = ua.DataChangeTrigger
 _OVERFLOW = int(Mark.OVERFLOW)
+_STATUS_ONLY = int(Trigger.Status)
 
 
 class Item:
@@ -97,19 +100,19 @@ class Item:
         raise NotImplementedError
 
 
+@dataclass(slots=True)
 class Sieve:
     """A DataChangeFilter and an index range."""
 
-    __slots__ = ("band", "index_range", "percent", "trigger")
-
-    def __init__(self, index_range: IndexRange, trigger: int = Trigger.StatusValue) -> None:
-        self.index_range = index_range
-        self.trigger = trigger
-        self.band: float | None = None
-        self.percent = False
+    index_range: IndexRange
+    trigger: int = Trigger.StatusValue
+    band: float | None = None
+    percent: bool = False
 
     def is_news(self, data: bytes, reported: bytes, tag: Tag | None) -> bool:
         """Compares with the value last reported, not the last sample: a slow ramp must get through a deadband."""
+        if self.band is not None and self.trigger != _STATUS_ONLY and (step := encoding.step(reported, data)) > 0:
+            return step > self._width(self.band, tag)
         value, status, times = encoding.split(data)
         old_value, old_status, old_times = encoding.split(reported)
         if status != old_status or self.trigger == Trigger.Status:
@@ -118,17 +121,33 @@ class Sieve:
             return self.trigger == Trigger.StatusValueTimestamp and self.band is None and times[:-8] != old_times[:-8]
         if self.band is None:
             return True
-        band = self.band
-        if self.percent:  # the range is looked up each time, as a reload may change it
-            span = tag.spec.range if tag else None
-            band *= abs(span[1] - span[0]) / 100 if span else 0.0
-        return not abs(encoding.number(value) - encoding.number(old_value)) <= band
+        return not abs(encoding.number(value) - encoding.number(old_value)) <= self._width(self.band, tag)
+
+    def _width(self, band: float, tag: Tag | None) -> float:
+        """The range is looked up each time, as a reload may change it."""
+        if not self.percent:
+            return band
+        span = tag.spec.range if tag else None
+        return band * (abs(span[1] - span[0]) / 100) if span else 0.0
 
 
 class DataItem(Item):
     """Sampling is by exception: a change is taken at once, unless the last was taken less than an interval ago."""
 
-    __slots__ = ("deferred", "due", "feed", "interval", "journaled", "reported", "sampling", "sieve", "state", "trim")
+    __slots__ = (
+        "audience",
+        "deferred",
+        "due",
+        "feed",
+        "interval",
+        "journaled",
+        "leader",
+        "reported",
+        "sampling",
+        "sieve",
+        "state",
+        "trim",
+    )
 
     def __init__(self, subscription: "Subscription", feed: "Feed") -> None:
         super().__init__(subscription)
@@ -140,6 +159,10 @@ class DataItem(Item):
         self.due = 0.0
         self.deferred = False
         self.journaled = False
+        self.leader: DataItem | None = None
+        """In a journal: the item that samples for it, which may be itself. None if it takes every change."""
+        self.audience: Audience | None = None
+        """While it leads."""
         self.reported = b""
         """The DataValue that was last queued."""
         self.state = b""
@@ -148,23 +171,61 @@ class DataItem(Item):
         self.trim: Callable[[bytes], bytes] | None = None
 
     def join_journal(self) -> None:
-        """If nothing about it needs a look at each change."""
+        """Unless its queue needs a look at each value."""
         feed, journal = self.feed, self.subscription.journal
-        particular = self.interval or self.sieve or self.links or (self.marks and not self.queue)
-        if self.reporting and feed.tag and not particular and journal.admits(self):
-            self.journaled = True
-            journal.admit(self)
+        if not (self.reporting and feed.tag and journal.admits(self)) or self.links or (self.marks and not self.queue):
+            return
+        self.journaled = True
+        journal.admit(self)
+        if self.interval or self.sieve:
+            self.leader = next(filter(self._can_follow, feed.visited), self)
+        if self.leader is not self:
             del feed.visited[self]
-            feed.audience = self.subscription.server.feeds.audiences.toggle(feed.audience, journal)
+        self._toggle_audience()
 
     def leave_journal(self) -> None:
         """Before anything about it is changed."""
-        if self.journaled:
-            feed, journal = self.feed, self.subscription.journal
-            self.journaled, self.reported, self.state = False, feed.data, feed.state
-            journal.dismiss(self)
+        if not self.journaled:
+            return
+        feed, leader = self.feed, self.leader
+        self.subscription.journal.dismiss(self)
+        self._toggle_audience()
+        self.journaled, self.leader = False, None
+        if leader is None:
+            self.reported, self.state = feed.data, feed.state
             feed.visited[self] = None
-            feed.audience = self.subscription.server.feeds.audiences.toggle(feed.audience, journal)
+        elif leader is not self:
+            self._take_over(leader)
+        elif self.audience:
+            followers = [item for item in feed.items if item.leader is self]
+            heir = followers[0]
+            heir._take_over(self)
+            heir.audience, self.audience = self.audience, None
+            for item in followers:
+                item.leader = heir
+
+    def _can_follow(self, other: "DataItem") -> bool:
+        alike = (other.reported, other.interval, other.sieve) == (self.reported, self.interval, self.sieve)
+        return alike and other.leader is other and not (self.deferred or other.deferred) and other.due >= self.due
+
+    def _toggle_audience(self) -> None:
+        source, subscription = self.leader or self.feed, self.subscription
+        source.audience = subscription.server.feeds.audiences.toggle(source.audience, subscription.journal)
+
+    def _take_over(self, leader: "DataItem") -> None:
+        """Sample for itself from where the leader is."""
+        self.reported, self.state, self.due = leader.reported, leader.state, leader.due
+        self.feed.visited[self] = None
+        if leader.deferred:
+            self.subscription.server.feeds.defer(self)
+
+    def resend(self) -> None:
+        """Queue the present value. Its journal has been spilled."""
+        if self.leader:
+            self.leave_journal()
+        self.sample(forced=True)
+        if not self.journaled:
+            self.join_journal()
 
     @property
     def needed_interval(self) -> float:
@@ -207,7 +268,10 @@ class DataItem(Item):
         elif feed.state == self.state and not forced:
             return
         self.reported, self.state = data, feed.state
-        self.put(self.trim(data) if self.trim else data)
+        if self.audience:
+            self.audience.gather(feed, data)
+        else:
+            self.put(self.trim(data) if self.trim else data)
 
     def overflow(self, data: bytes) -> None:
         """A queue of one holds the latest value, and by Part 4 does not overflow."""

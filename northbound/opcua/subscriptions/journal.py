@@ -1,8 +1,11 @@
-"""A short cut for the items that want every change, or only the latest, so that one more subscriber costs little.
+"""A short cut, so that one more subscriber costs little.
 
-Such an item is not visited at each change. Whole batches are appended to its subscription's journal, and a message
-is joined from that, all within Python's built-in loops. The journal stands for the tail of its items' queues:
+An item in its subscription's journal gets no values one by one. Whole batches are appended to the journal, and a
+message is joined from that, all within Python's built-in loops. The journal stands for the tail of its items' queues:
 whenever the difference could show, it is first *spilled* into them.
+
+Items that want every change get the feed's own batches. Of those with a sampling interval or a filter, one *leads*:
+it samples for all that have its settings and were last told the same.
 """
 
 import itertools
@@ -106,12 +109,19 @@ class Journal:
 class Audience:
     """The journals that follow a feed. Feeds with the same ones share it, and gather a batch in it."""
 
-    __slots__ = ("__weakref__", "data", "feeds", "journals")
+    __slots__ = ("__weakref__", "data", "feeds", "journals", "waiting")
 
-    def __init__(self, journals: frozenset[Journal]) -> None:
+    def __init__(self, journals: frozenset[Journal], waiting: list["Audience"]) -> None:
         self.journals = journals
+        self.waiting = waiting
         self.feeds: list[Feed] = []
         self.data: list[bytes] = []
+
+    def gather(self, feed: "Feed", data: bytes) -> None:
+        if not self.data:
+            self.waiting.append(self)
+        self.feeds.append(feed)
+        self.data.append(data)
 
     def deliver(self) -> None:
         feeds, data, self.feeds, self.data = self.feeds, self.data, [], []
@@ -125,8 +135,16 @@ class Audience:
 class Audiences:
     def __init__(self) -> None:
         self._known: WeakValueDictionary[frozenset[Journal], Audience] = WeakValueDictionary()
+        self._waiting: list[Audience] = []
+
+    def deliver(self) -> None:
+        """Follows whatever gathers, in the same turn of the loop."""
+        while self._waiting:
+            self._waiting.pop().deliver()
 
     def toggle(self, audience: Audience | None, journal: Journal) -> Audience | None:
         """The audience with the journal added, or taken out if it was in."""
         journals = (audience.journals if audience else frozenset()) ^ {journal}
-        return (self._known.get(journals) or self._known.setdefault(journals, Audience(journals))) if journals else None
+        if not journals:
+            return None
+        return self._known.get(journals) or self._known.setdefault(journals, Audience(journals, self._waiting))

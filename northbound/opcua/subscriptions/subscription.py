@@ -115,7 +115,7 @@ class Subscription:
         self.journal.spill()
         for item in self.items.values():
             if isinstance(item, DataItem) and item.reporting and not item.queue:
-                item.sample(forced=True)
+                item.resend()
 
     def move(self, session: "Session") -> None:
         self.session.publisher.release(self, Status.GoodSubscriptionTransferred)

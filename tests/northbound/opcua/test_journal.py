@@ -11,6 +11,7 @@ from tests.northbound.opcua.bench import item, notifications, spec
 
 NAMES = ["a", "b", "c", "d"]
 HOUR = 3_600_000
+DEADBAND = ua.DataChangeFilter(ua.DataChangeTrigger.StatusValue, ua.DeadbandType.Absolute, 1.5)
 
 
 def drain(subscription, room):
@@ -63,3 +64,57 @@ async def test_the_journal_reports_what_plain_queues_would(bench, peer, sizes, t
             room = dice.choice([140, 10_000])
             assert drain(quick, room) == drain(plain, room)
     assert through_journal > 100
+
+
+@pytest.mark.parametrize("options", [{"filter": DEADBAND}, {"sampling": HOUR}], ids=["deadband", "sampled"])
+async def test_items_that_follow_a_leader_report_what_they_would_alone(bench, peer, options):
+    """Three subscriptions share their sampling, and each has a twin that keeps out of its journal."""
+    bench.define([spec(name) for name in NAMES])
+    handles = [await peer.subscribe(interval=HOUR) for _ in range(6)]
+    subscriptions, feeds = list(bench.server.subscriptions.values()), bench.server.feeds
+    for plain in subscriptions[3:]:
+        plain.journal.admits = lambda item: False
+    for handle in handles:
+        await handle.monitor_all([item(name, handle=at, queue=3, **options) for at, name in enumerate(NAMES)])
+    pairs, dice, followed = list(zip(subscriptions[:3], subscriptions[3:], strict=True)), random.Random(0), 0
+    items = [each for subscription in subscriptions for each in subscription.items.values()]
+    for _ in range(3000):
+        tags, pair, throw = dice.sample(list(bench.device.tags.values()), 2), dice.choice(pairs), dice.random()
+        if throw < 0.4:
+            bench.bridge.store.update(tags, [float(dice.randrange(5)) for _ in tags], Quality.GOOD, time.time())
+        elif throw < 0.43:
+            bench.bridge.store.spoil(tags, Quality.NO_COMMUNICATION)
+        elif throw < 0.44:
+            bench.define([spec(name, unit=dice.choice(["V", "A"])) for name in dice.sample(NAMES, dice.randint(3, 4))])
+        elif throw < 0.65:  # every interval passes
+            for slot in list(feeds._slots):
+                feeds._sample(slot)
+            for each in items:
+                each.due = 0.0
+            if throw < 0.52:
+                number, mode = dice.randint(1, 4), ua.MonitoringMode(dice.choice([0, 1, 2, 2, 2, 2]))
+                for subscription in pair:
+                    subscription.items[number].set_mode(mode)
+        elif throw < 0.67 and "filter" in options:
+            for subscription in pair:
+                subscription.resend()
+        else:
+            followed += any(each.leader not in (None, each) for each in pair[0].items.values())
+            assert drain(pair[0], 10_000) == drain(pair[1], 10_000)
+    assert followed > 100
+
+
+async def test_a_change_that_waits_for_its_interval_arrives_although_the_leader_leaves(bench, peer):
+    bench.set("level", 0.0)
+    subscriptions = [await peer.subscribe() for _ in range(3)]
+    for handle, subscription in enumerate(subscriptions):
+        await subscription.monitor("level", handle=handle, sampling=200.0)
+    leader, *followers = (subscription.items[1] for subscription in bench.server.subscriptions.values())
+    assert {each.leader for each in followers} == {leader}
+    bench.set("level", 1.0, 2.0, 3.0)
+    leader.subscription.remove(1)
+    found = {1: [], 2: []}
+    while not all(3.0 in values for values in found.values()):
+        for each in notifications(await peer.news()):
+            found.get(each.ClientHandle, []).append(each.Value.Value.Value)
+    assert found == {1: [0.0, 1.0, 3.0], 2: [0.0, 1.0, 3.0]}
