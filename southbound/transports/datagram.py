@@ -70,6 +70,7 @@ class DatagramPort:
             try:
                 self._link.send(data) if to is None else self._link.sendto(data, to)
             except ConnectionRefusedError:
+                self._loop.call_soon(self._watch_again)
                 continue
             except BlockingIOError:
                 self.dropped += 1
@@ -112,6 +113,7 @@ class DatagramPort:
         except BlockingIOError:
             return False
         except ConnectionRefusedError:
+            self._loop.call_soon(self._watch_again)
             return True
         except OSError as error:
             self._fail(f"cannot be reached ({error.strerror})")
@@ -120,6 +122,12 @@ class DatagramPort:
         self._unread.append(datagram)
         self._wake()
         return True
+
+    def _watch_again(self) -> None:
+        """uvloop stops watching a socket that has reported an error, once it has called the reader."""
+        if not self._failure:
+            self._loop.remove_reader(self._link.fileno())
+            self._loop.add_reader(self._link.fileno(), self._readable)
 
     def _wake(self) -> None:
         if self._waiter and not self._waiter.done():
