@@ -39,6 +39,10 @@ class Checker:
         self._begins = {key: [span.begin for span in spans] for key, spans in record.held.items()}
         self._freezes = [one for one in record.episodes if one.fault in FREEZES]
         self._episodes, self._silences = defaultdict(list), defaultdict(list)
+        self._near = {
+            name: [one for one in record.episodes if one.struck == name or one.fault in STANDSTILLS]
+            for name in self.subjects
+        }
         for episode in record.episodes:
             for device in episode.devices:
                 self._episodes[device].append(episode)
@@ -75,10 +79,8 @@ class Checker:
 
     def _allowance(self, device, at):
         """For the one case that docs/reliability.md leaves out of the promise."""
-        near = [one for one in self._episodes[device] if one.begin <= at <= one.end + PROMISED]
-        own = [one for one in near if one.devices == (device,)]
-        stopped = own and any(one.fault in STANDSTILLS for one in near)
-        return UNNOTICED * bool(stopped)
+        near = [one for one in self._near[device] if one.begin <= at <= one.end + PROMISED]
+        return UNNOTICED * (any(one.struck for one in near) and any(one.fault in STANDSTILLS for one in near))
 
     def _confirmable(self, sight, latest):
         """The last moment up to `latest` at which the device held this value and could say so."""
@@ -118,9 +120,11 @@ class Checker:
             if place is None:
                 yield Breach(3, "moved by itself", take.device, take.at, f"{what}, which nobody had written")
                 continue
-            write = own[place]
-            # Without an answer, the client knows only that a write does not wait for ever.
-            deadline = write.ended + (QUEUE_WAIT + PATIENCE if write.result == GONE else IN_FLIGHT + self.slack)
+            write, before = own[place], own[latest.get(take.device, 0)]
+            undone = write.sent <= before.sent and before.result != GOOD and take.at <= self._deadline(before)
+            if undone and id(write) in confirmed and self.subjects[take.device].undoes:
+                continue
+            deadline = self._deadline(write)
             if write.forbidden or write.result in NOT_SENT:
                 yield Breach(2, "refused, yet sent", take.device, take.at, f"{what}: {write}")
             elif take.at > deadline and id(write) in confirmed:
@@ -136,12 +140,17 @@ class Checker:
             if write.result == GOOD and id(write) not in confirmed:
                 yield Breach(2, "good, but not taken", write.device, write.ended, str(write))
 
+    def _deadline(self, write):
+        """Without an answer, the client knows only that a write does not wait for ever."""
+        return write.ended + (QUEUE_WAIT + PATIENCE if write.result == GONE else IN_FLIGHT + self.slack)
+
     def _audit(self):
-        logged = Counter(
-            (line["subject"], line["who"].partition(":")[0], line["ok"], round(float(line["value"]), 3))
-            for line in self.record.audit
-            if line["kind"] == "write" and line["subject"].endswith(".output") and line["result"]
-        )
+        logged, unnamed = Counter(), 0
+        for line in self.record.audit:
+            if line["kind"] == "write" and line["subject"].endswith(".output") and "x" not in line["value"]:
+                logged[line["subject"], line["who"].partition(":")[0], line["ok"], round(float(line["value"]), 3)] += 1
+            elif line["kind"] == "write" and line["value"].startswith("0x"):
+                unnamed += 1  # Modbus logs the raw registers of a tag whose type is not discovered yet
         gaps = [one for one in self.record.episodes if one.fault in UNLOGGED]
         for write in self.record.writes:
             if write.result == GONE or write.via not in ("opcua", "modbus"):
@@ -149,8 +158,11 @@ class Checker:
             if any(gap.covers(write.sent, write.ended + 1 + self.slack) for gap in gaps):
                 continue
             key = f"{write.device}.output", write.via, write.result == GOOD, round(write.value, 3)
-            logged[key] -= 1
-            if logged[key] < 0:
+            if logged[key]:
+                logged[key] -= 1
+            elif write.result == "0B" and unnamed:
+                unnamed -= 1
+            else:
                 yield Breach(2, "not logged", write.device, write.ended, str(write))
 
     def _isolation(self):

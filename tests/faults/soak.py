@@ -71,7 +71,8 @@ def report(campaign, checker):
 @click.option("--slack", default=0.0, help="Seconds that a process may stand still, on a machine with other work.")
 @click.option("--fatal", default=0.2, show_default=True, help="The share of the time in which processes are killed.")
 def main(minutes, seed, slack, fatal):
-    logging.disable()  # the client libraries report each fault
+    for library in "asyncua", "pymodbus":  # they report each fault
+        logging.getLogger(library).setLevel(logging.CRITICAL + 1)
     folder = Path(tempfile.mkdtemp(prefix="fieldbridge-soak-"))
     click.echo(f"The state, the log and the record will be in {folder}")
     campaign = Campaign(folder, seed, long=True, slack=slack)

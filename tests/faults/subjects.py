@@ -39,6 +39,8 @@ class Subject:
     """Faults that the simulator lists, but that this transport cannot have or this protocol cannot detect."""
     nudge: str | None = None
     """An action that changes the output by an amount, and so must never be repeated."""
+    undoes: bool = False
+    """The old value follows a write that was cut short, as the driver's page says."""
     watchdog: bool = False
     """The output drops when the bridge is gone."""
 
@@ -124,6 +126,7 @@ SUBJECTS = (
         Signal("di0.b1.ai3", 0.5, 0.0625),
         Signal("di0.b2.ao0", 0.5, 0.0625),
         "di1.b1",
+        undoes=True,
     ),
     Subject(
         "dna",

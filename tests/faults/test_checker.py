@@ -95,6 +95,6 @@ def test_the_clock_leaves_out_a_standstill():
 
 def test_more_is_allowed_only_for_two_faults_at_once():
     late, stop = 10 + PROMISED + 0.5, Episode("stop worker", (NAME, "another"), 10.5, 13)
-    assert rules(seen(1000, late, None, Episode("flip", (NAME,), 9, 13))) == ["stale value"]
-    assert rules(seen(1000, late, None, Episode("flip", (NAME,), 9, 13), stop)) == []
+    assert rules(seen(1000, late, None, Episode("flip", (NAME,), 9, 13, struck=NAME))) == ["stale value"]
+    assert rules(seen(1000, late, None, Episode("flip", (NAME,), 9, 13, struck=NAME), stop)) == []
     assert rules(seen(1000, late, None, stop)) == ["stale value"]
