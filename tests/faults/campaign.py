@@ -8,15 +8,13 @@ from tests.faults import device_faults
 from tests.faults.checker import RECOVERY_LIMIT, Checker
 from tests.faults.host_faults import FATAL, PASSING
 from tests.faults.pests import PESTS
-from tests.faults.record import GOOD, Episode
+from tests.faults.record import BUSY_MACHINE, GOOD, Episode
 from tests.faults.site import Site
 from tests.faults.subjects import BYSTANDER, SUBJECTS, TIMEOUT
 from tests.faults.witnesses import Witnesses
 
 SETTLING = 1.5 * TIMEOUT * 2
 """A fault's last late reply may still cost a device its retries."""
-BUSY_MACHINE = 1.0
-"""How long any process may stand still where tests run side by side."""
 
 
 class Campaign:

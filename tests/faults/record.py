@@ -7,6 +7,8 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+BUSY_MACHINE = 1.0
+"""How long any process may stand still where tests run side by side."""
 LONGEST_STEP = 0.06
 NOTICEABLE = 0.25
 GOOD = "Good"

@@ -23,8 +23,10 @@ from southbound.comm900 import areas
 from southbound.group3.loop import codec as loop
 from southbound.group3.loop.layouts import LAYOUTS, WIDE_ENCODERS
 from southbound.group3.loop.tool_codec import decode_value
-from southbound.moore.codec import to_words
+from southbound.moore.codec import Response, to_words
 from southbound.moore.formats import FORMATS, parse_format
+from southbound.moore.framing import ResponseFramer, encode_response
+from southbound.moore.status import Method
 from tests.northbound.opcua.client import section
 from tests.plant import PATIENCE
 
@@ -98,3 +100,12 @@ async def test_any_damage_to_the_opening_of_an_opc_ua_connection(make_plant):
             data = opening[:place] + damage + opening[place + len(damage) :]
             assert internal not in (await answer_to(data)).partition(b"ERRF")[2], data.hex()
     assert b"OPNF" in await answer_to(opening)
+
+
+@pytest.mark.parametrize(("method", "passing"), [(Method.BINARY, False), (Method.ASCII, True)])
+def test_only_ascii_lets_a_flipped_bit_pass_for_a_value(method, passing):
+    """As docs/reliability.md says, and why the campaign spares ASCII that fault."""
+    frame = encode_response(method, Response(0x0003, (0x0880,)))
+    flipped = ((int.from_bytes(frame) ^ 1 << bit).to_bytes(len(frame)) for bit in range(8 * len(frame)))
+    found = [response.data for data in flipped for response in ResponseFramer(method, 1).feed(data)]
+    assert any(data != (0x0880,) for data in found) is passing

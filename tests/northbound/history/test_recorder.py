@@ -22,6 +22,8 @@ from northbound.history.archive import FILE
 from northbound.history.command import history
 from northbound.history.feed import Feed
 from northbound.history.recorder import MAX_QUERIES, Busy
+from southbound.comm900.codec import Area
+from tests.faults.record import BUSY_MACHINE, Clock
 from tests.northbound.history.rig import GAP, Rig, archive, spec, stored, story, tag
 from tests.plant import until
 
@@ -85,6 +87,26 @@ async def test_after_kill_9_the_file_opens_and_the_outage_is_a_gap(make_plant):
     samples = await until(lambda: len(found := stored(folder, "cutter.DINT0")) == 5 and found)
     assert story(samples) == [0, 41, 42, GAP, 42]
     assert samples[3].time <= killed < samples[4].time
+
+
+async def test_kill_9_in_a_flood_of_changes_costs_only_the_last_second(make_plant):
+    plant = await make_plant({"devices": {"cutter": CUTTER | {"arrays": {"DINT": 600}, "history": "DINT*"}}})
+    folder, memory, now, served = plant.state.folder, plant.simulators["cutter"].memory, Clock(), []
+    answer = memory.answer
+
+    def answer_with_news(command):
+        """Each scan finds all changed. Only this looks at the clock, so no standstill of the worker counts."""
+        if command.area == Area.DINT and command.index == 0:
+            served.append(now())
+        memory.areas[Area.DINT][:] = len(served).to_bytes(4, "little") * 600
+        return answer(command)
+
+    memory.answer = answer_with_news
+    running = await plant.run()
+    await until(lambda: served and served[-1] - served[0] > 2.5 and len(stored(folder, "cutter.DINT0")) > 2)
+    await running.stop(signal.SIGKILL)
+    newest = max(sample.value for sample in stored(folder, "cutter.DINT0") if not sample.quality.is_bad)
+    assert served[-1] - served[newest - 1] < 1 + BUSY_MACHINE
 
 
 async def test_a_full_disk_stops_recording_until_there_is_room(tmp_path, monkeypatch):
