@@ -121,15 +121,14 @@ class Schedule:
             self.sources[point.address].add(Sink(number, spec))
             if spec.scan or (spec.listed and not spec.is_parameter):
                 wishes[point.address].append(spec.scan or settings.scan)
-        rates = {}
+        rates, usual, slow = {}, (settings.scan, False), (settings.parameter_scan, True)
         for address, source in self.sources.items():
             if address in wishes:
                 rates[address] = min(wishes[address]), False
             elif source.point.kind is Kind.PROCESS:
-                rates[address] = settings.scan, False
+                rates[address] = usual
             else:
-                rates[address] = settings.parameter_scan, True
-        usual = settings.scan, False
+                rates[address] = slow
         watched = {self.sources[address].point.station for address, rate in rates.items() if rate <= usual}
         for point in layout.offer.points:
             if point.station not in watched:

@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import gc
 import logging
 import os
 import platform
@@ -70,4 +71,5 @@ def main(arguments=None):
 if __name__ == "__main__":
     logs.configure("warning")
     logging.getLogger("asyncua").setLevel(logging.CRITICAL)
+    gc.freeze()  # a full collection would stop the simulators for longer than any gap that is looked for
     sys.exit(main())

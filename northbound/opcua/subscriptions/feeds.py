@@ -23,7 +23,7 @@ _SLOTS = 200
 class Feed:
     """The latest value of one attribute. That of a tag is shared by all its items; any other has one item."""
 
-    __slots__ = ("attribute", "audience", "data", "items", "key", "live", "number", "pack", "state", "tag", "visited")
+    __slots__ = ("attribute", "audience", "data", "items", "key", "live", "number", "pack", "tag", "visited")
 
     def __init__(self, key: Key, attribute: int, live: bool, tag: Tag | None) -> None:
         self.key = key
@@ -34,9 +34,7 @@ class Feed:
         """Those of `items` that are in no journal, or lead."""
         self.audience: Audience | None = None
         self.data = b""
-        """The encoded DataValue."""
-        self.state = b""
-        """The same without its timestamps. As bytes, NaN equals itself."""
+        """The encoded DataValue. Its *state* is the part before the timestamps: as bytes, NaN equals itself."""
         self.tag: Tag | None = None
         """The last that had this name. It stays when the tag is removed."""
         if tag:
@@ -47,9 +45,6 @@ class Feed:
         self.pack = encoding.PACKERS[tag.spec.type]
         self.number = encoding.BUILT_IN[tag.spec.type]
 
-    def hold(self, data: bytes) -> None:
-        self.data, self.state = data, encoding.without_times(data)
-
 
 class Feeds:
     def __init__(self, space: AddressSpace, store: TagStore) -> None:
@@ -57,6 +52,8 @@ class Feeds:
         self._store = store
         self._of_tags: dict[Key, Feed] = {}
         """By name, so that items resume when a tag comes back."""
+        self._by_tag: dict[Tag | None, Feed] = {}
+        """The same by the tags that they follow, which is quicker."""
         self._live: set[DataItem] = set()
         self._fixed: set[DataItem] = set()
         self._outdated = False
@@ -69,11 +66,11 @@ class Feeds:
         feed = item.feed
         if feed.tag is None:
             (self._live if feed.live else self._fixed).add(item)
-            feed.hold(self._read(item))
+            feed.data = self._read(item)
         else:
             feed = self._of_tags.setdefault(feed.key, feed)
             if not feed.items:
-                feed.hold(self._rebind(feed))
+                feed.data = self._rebind(feed)
         feed.items[item] = feed.visited[item] = None
         return feed
 
@@ -84,13 +81,11 @@ class Feeds:
             (self._live if feed.live else self._fixed).discard(item)
         elif not feed.items:
             del self._of_tags[feed.key]
+            self._by_tag.pop(feed.tag, None)
 
     def change(self, tags: Sequence[Tag]) -> None:
         """The hot path. The tags of a batch have their quality and their times in common."""
-        if not self._of_tags:
-            return
-        find = self._of_tags.get
-        feeds = [feed for tag in tags if (feed := find(tag.name)) is not None and feed.tag is tag]
+        feeds = list(filter(None, map(self._by_tag.get, tags))) if self._by_tag else ()
         if not feeds:
             return
         first, watched = tags[0], tags if len(feeds) == len(tags) else [feed.tag for feed in feeds if feed.tag]
@@ -149,13 +144,13 @@ class Feeds:
         """Give each feed its DataValue, and pass that on to its journals and its other items."""
         now = time.monotonic()
         for feed, state, data in zip(feeds, states, values, strict=True):
-            if (audience := feed.audience) is not None and state != feed.state:
+            if (audience := feed.audience) is not None and not feed.data.startswith(state):
                 if audience.data:  # as `gather` would, but for the cost of a call
                     audience.feeds.append(feed)
                     audience.data.append(data)
                 else:
                     audience.gather(feed, data)
-            feed.state, feed.data = state, data
+            feed.data = data
             if feed.visited:
                 for item in feed.visited:
                     item.offer(now)
@@ -172,6 +167,8 @@ class Feeds:
         tag = self._store.tags.get(str(feed.key))
         if tag is None:
             return _unknown()
+        self._by_tag.pop(feed.tag, None)
+        self._by_tag[tag] = feed
         feed.follow(tag)
         return encoding.tag_value(tag, tag.server_time)
 

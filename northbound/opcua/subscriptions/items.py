@@ -145,7 +145,6 @@ class DataItem(Item):
         "reported",
         "sampling",
         "sieve",
-        "state",
         "trim",
     )
 
@@ -165,8 +164,6 @@ class DataItem(Item):
         """While it leads."""
         self.reported = b""
         """The DataValue that was last queued."""
-        self.state = b""
-        """The feed's state at that time."""
         self.sieve: Sieve | None = None
         self.trim: Callable[[bytes], bytes] | None = None
 
@@ -192,7 +189,7 @@ class DataItem(Item):
         self._toggle_audience()
         self.journaled, self.leader = False, None
         if leader is None:
-            self.reported, self.state = feed.data, feed.state
+            self.reported = feed.data
             feed.visited[self] = None
         elif leader is not self:
             self._take_over(leader)
@@ -214,7 +211,7 @@ class DataItem(Item):
 
     def _take_over(self, leader: "DataItem") -> None:
         """Sample for itself from where the leader is."""
-        self.reported, self.state, self.due = leader.reported, leader.state, leader.due
+        self.reported, self.due = leader.reported, leader.due
         self.feed.visited[self] = None
         if leader.deferred:
             self.subscription.server.feeds.defer(self)
@@ -265,9 +262,9 @@ class DataItem(Item):
             data = cut(data, sieve.index_range) if sieve.index_range else data
             if not (forced or sieve.is_news(data, self.reported, feed.tag)):
                 return
-        elif feed.state == self.state and not forced:
+        elif not forced and data.startswith(encoding.without_times(self.reported)):
             return
-        self.reported, self.state = data, feed.state
+        self.reported = data
         if self.audience:
             self.audience.gather(feed, data)
         else:
