@@ -7,6 +7,8 @@ from typing import Any
 import pytest
 
 from bridge import plugins
+from bridge.cli.discover import render
+from bridge.mapping.loader import load
 from bridge.points import Kind
 from bridge.simulation.simulator import Fault
 from bridge.values import DataType, Quality, Verdict
@@ -138,8 +140,10 @@ class Conformance:
         assert steps
         assert simulator.get(case.output) == at_rest
         assert not simulator.taken
-        plant.mapping["devices"]["d"] = {"driver": driver, **finding.settings}
-        plant.save()
+        printed = render("d", driver, finding)
+        plant.path.write_text(printed)
+        assert load(plant.path).warnings == []
+        plant.path.write_text("version: 1\n" + printed[printed.index("\ndevices:") :])  # its servers' ports are fixed
         await plant.embed()
         simulator.set(case.input, case.inputs[1])
         await plant.shows(f"d.{case.input}", case.about(case.inputs[1]))

@@ -89,6 +89,9 @@ def _progress() -> Iterator[Progress]:
 
 
 def render(name: str, driver: str, finding: Finding) -> str:
-    remarks = [f"  # {line}\n" for remark in finding.remarks for line in textwrap.wrap(printable(remark), 110)]
+    remarks = [
+        textwrap.fill(printable(remark), 116, initial_indent="  # ", subsequent_indent="  #     ") + "\n"
+        for remark in finding.remarks
+    ]
     entry = tree.dump({name: {"driver": driver, **finding.settings}})
     return _HEAD.format(driver=driver) + "".join(remarks) + textwrap.indent(entry, "  ") + _FOOT

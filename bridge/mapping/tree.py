@@ -173,8 +173,8 @@ class _Dumper(yaml.SafeDumper):
         return True
 
     def text(self, text: str) -> yaml.ScalarNode:
-        """Digits need no quotes, as all scalars are read as text anyway."""
-        kind = "int" if re.fullmatch(r"[1-9][0-9]*|0", text) else "str"
+        """Digits, true and false need no quotes, as all scalars are read as text anyway."""
+        kind = "int" if re.fullmatch(r"[1-9][0-9]*|0", text) else "bool" if text in ("true", "false") else "str"
         style = None if text.isprintable() else '"'
         return self.represent_scalar(f"tag:yaml.org,2002:{kind}", text.replace("${", "$${"), style)
 
