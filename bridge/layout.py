@@ -53,7 +53,8 @@ def lay_out(config: DeviceConfig, known: Known) -> Layout:
     allows = matcher(config.writable)
     tags = {spec.name.lower(): spec for spec in _status_tags(layout.stations)}
     if config.expose is Expose.ALL:
-        for spec in _offered_tags(offer, allows):
+        # Made all in one go, they lie together, and a worker can give their memory back when it drops them.
+        for spec in list(_offered_tags(offer, allows)):
             tags.setdefault(spec.name.lower(), spec)
     layout.actions = {a.address: ActionSpec(a, a.harmless or allows(a.address)) for a in offer.actions}
     layout.streams = {s.address: StreamSpec(s, allows(s.address)) for s in offer.streams}

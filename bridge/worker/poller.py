@@ -54,6 +54,10 @@ class Poller(Host):
         self.park = False
         """Set before `run` is cancelled, if this is a clean stop."""
 
+    @property
+    def cycle_period(self) -> float | None:
+        return self._driver.cycle_period
+
     def remember(self, known: Known) -> None:
         known = json.loads(json.dumps(known))  # as it will be after a restart
         if known != self.known:
@@ -71,7 +75,9 @@ class Poller(Host):
     def prepare(self, config: DeviceConfig, known: Known) -> tuple[Layout, Schedule, bytes]:
         """The slow part of changing tags. It may run in a thread."""
         layout = lay_out(config, known)
-        return layout, Schedule(self._driver, layout), marshal.dumps([tag.name for tag in layout.tags])
+        schedule, names = Schedule(self._driver, layout), marshal.dumps([tag.name for tag in layout.tags])
+        layout.tags = [tag for tag in layout.tags if tag.writable]  # of the others, the schedule has all that is needed
+        return layout, schedule, names
 
     def adopt(self, revision: int, config: DeviceConfig, layout: Layout, schedule: Schedule, names: bytes) -> None:
         self._revision, self._config = revision, config

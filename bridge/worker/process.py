@@ -17,6 +17,7 @@ from bridge.values import Outcome, Verdict
 from bridge.worker import messages as m
 from bridge.worker.channel import Channel
 from bridge.worker.poller import Poller
+from bridge.worker.priority import FAST_CYCLE, Priority
 
 DEAD_MAN = 30
 """Seconds after which the kernel ends a worker whose loop is stuck, in case no main process is left to."""
@@ -30,6 +31,7 @@ class Worker:
         self._pollers: dict[int, tuple[Poller, asyncio.Task[None]]] = {}
         self._orders: asyncio.Queue[m.Configure | m.Stop] = asyncio.Queue()
         self._traced: set[int] = set()
+        self._priority = Priority()
         self._heard = time.monotonic()
         self._ended: asyncio.Future[bool] = self._loop.create_future()
 
@@ -41,9 +43,12 @@ class Worker:
             if orders.done():
                 orders.result()
             self._beat()
+            cycles = (poller.cycle_period for poller, _ in self._pollers.values())
+            self._priority.review(wanted=any(cycle and cycle <= FAST_CYCLE for cycle in cycles))
             await asyncio.wait([self._ended], timeout=m.BEAT_PERIOD)
         orders.cancel()
         await asyncio.gather(*(self._stop(run, self._ended.result()) for run in list(self._pollers)))
+        self._priority.review(wanted=False)  # while Python exits, nothing handles the signal for a long burst
         self._channel.close()
 
     def _beat(self) -> None:
@@ -97,12 +102,12 @@ class Worker:
                 self._channel.send(m.Health(order.run, "", False, f"the driver could not be started: {error!r:.200}"))
 
     async def _configure(self, order: m.Configure) -> None:
-        config: DeviceConfig = await asyncio.to_thread(pickle.loads, order.config)
-        running = self._pollers.get(order.run)
-        poller = running[0] if running else Poller(order.run, config, order.known, self._channel)
         known = None
         gc.disable()  # one collection among 100,000 new objects outlasts a hardware watchdog
         try:
+            config: DeviceConfig = await asyncio.to_thread(pickle.loads, order.config)
+            running = self._pollers.get(order.run)
+            poller = running[0] if running else Poller(order.run, config, order.known, self._channel)
             while known is not poller.known:  # the driver may discover more meanwhile
                 known = poller.known
                 prepared = await asyncio.to_thread(poller.prepare, config, known)

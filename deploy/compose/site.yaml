@@ -14,6 +14,7 @@ services:
     init: true
     read_only: true
     cap_drop: [ALL]
+    ulimits: {rtprio: 1}  # for a worker that feeds a fast hardware watchdog
     security_opt: ["no-new-privileges:true"]
 
     # CAN: can0 is a network interface, so it comes with the host's network. Bring it up on the host.
