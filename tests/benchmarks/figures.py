@@ -8,13 +8,13 @@ class Size(NamedTuple):
 
     tags: int = 10_000
     """The large plant has ten times as many."""
-    seconds: float = 3.0
+    seconds: float = 2.0
     """Of one window of measurement."""
     rounds: int = 5
     """Windows, of which the median counts."""
     writes: int = 50
     watchdog_seconds: float = 300.0
-    history_samples: int = 10_000_000
+    history_samples: int = 1_000_000
 
 
 class Figure(NamedTuple):

@@ -38,6 +38,9 @@ class Program:
         """Resident megabytes. Pages that its processes share count once for each."""
         return sum(one.memory_info().rss for one in self.family()) / 1e6
 
+    def real_time(self):
+        return sum(os.sched_getparam(one.pid).sched_priority > 0 for one in self.family())
+
     async def listens(self, port):
         async def so():
             require(self.process.returncode is None, self.log.read_text())
@@ -101,9 +104,9 @@ def bridge(folder, mapping, port):
 
 
 @contextlib.asynccontextmanager
-async def ramp_bridge(folder, tags, scan):
+async def ramp_bridge(folder, tags, scan, /, **keys):
     """Gives the program and its OPC UA port."""
     port = free_port()
-    devices = {"ramp": {"driver": "ramp", "count": tags, "scan": f"{scan:f}s"}}
+    devices = {"ramp": {"driver": "ramp", "count": tags, "scan": f"{scan:f}s", **keys}}
     async with bridge(folder, {"opcua": opcua(port), "devices": devices}, port) as program:
         yield program, port

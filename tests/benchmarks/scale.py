@@ -9,6 +9,7 @@ import yaml
 
 from tests.benchmarks.figures import Figure, require
 from tests.benchmarks.processes import module, ramp_bridge, save, started
+from tests.benchmarks.ramp import address
 from tests.benchmarks.subscriber import Habit, await_ramp, connect, subscribed
 from tests.benchmarks.subscriptions import flow
 from tests.plant import COMMAND, ROOT, free_port, until
@@ -44,6 +45,9 @@ async def scale(folder, size):
                         flowing = await flow(program, [subscriber], size)
                         loads[tags], watched[tags] = flowing, program.memory()
         starts[tags] = Start(*map(statistics.median, zip(*tries, strict=True)))
+    names = {address(number): {"unit": "V", "description": f"Input {number}"} for number in range(large)}
+    async with ramp_bridge(folder / "named", large, SCAN, expose="listed", tags=names) as (program, port):
+        named = await _start(program, port, large)
     port = free_port()
     async with started(folder / "asyncua", *module("peers.stock_asyncua", port, large), port=port) as program:
         stock = await _start(program, port, large)
@@ -58,6 +62,8 @@ async def scale(folder, size):
         ]
     return [
         *figures,
+        Figure(f"{large:,} tags, each with an entry in the mapping: until a client can read", named.seconds, "s"),
+        Figure(f"{large:,} tags, each with an entry in the mapping: memory", named.memory, "MB"),
         Figure(f"stock asyncua, {large:,} tags: until a client can read", stock.seconds, "s"),
         Figure(f"stock asyncua, {large:,} tags: memory", stock.memory, "MB"),
         Figure("share of asyncua's time", starts[large].seconds / stock.seconds, "x", at_most=1 / 5),

@@ -6,13 +6,16 @@ asyncua holds the session. Its decoder would be slower than the servers that are
 import asyncio
 import contextlib
 import struct
+from types import SimpleNamespace
 from typing import NamedTuple
 
 from asyncua import Client, ua
 from asyncua.ua import ua_binary
 
+from bridge.state import State
 from tests.benchmarks import ramp
 from tests.benchmarks.figures import Wrong, require
+from tests.northbound.opcua.parties import Party
 from tests.plant import until
 
 PATIENCE = 120
@@ -33,6 +36,7 @@ class Habit(NamedTuple):
     queue: int = 100
     timestamps: int = ua.TimestampsToReturn.Both
     deadband: float | None = None
+    encrypted: bool = False
 
 
 def connect(port):
@@ -167,9 +171,13 @@ class Subscriber:
 
 
 @contextlib.asynccontextmanager
-async def subscribed(port, tags, habit):
-    """A session of its own, with an item for each of the ramp's tags."""
-    async with connect(port) as client:
+async def subscribed(port, tags, habit, state=None):
+    """A session of its own, with an item for each of the ramp's tags. Encryption needs the bridge's `state` folder."""
+    client = connect(port)
+    if habit.encrypted:
+        bridge = SimpleNamespace(state=State(state))
+        await Party().trusted_by(bridge).secure(bridge)(client)
+    async with client:
         await await_ramp(client, tags)
         subscriber = Subscriber(client, tags, habit)
         try:

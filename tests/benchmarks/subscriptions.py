@@ -17,6 +17,7 @@ FLAT_OUT = 0.000001
 FAN_OUT_SCAN = 0.2
 HABITS = {
     "every change": Habit(),
+    "every change, encrypted": Habit(encrypted=True),
     "an HMI": Habit(publishing=250, sampling=250, queue=1, timestamps=ua.TimestampsToReturn.Source),
     "a deadband": Habit(publishing=500, sampling=100, queue=10, deadband=0.5),
     "slow sampling": Habit(publishing=500, sampling=500, queue=10),
@@ -35,7 +36,7 @@ class Flow(NamedTuple):
         return 1e6 * self.load / self.rate
 
 
-async def flow(program, subscribers, size, seconds=None):
+async def flow(program, subscribers, size):
     """The median window. What came in each is checked after it, so that checking takes no CPU from the server."""
 
     def sample():
@@ -45,7 +46,7 @@ async def flow(program, subscribers, size, seconds=None):
     for _ in range(size.rounds):
         await asyncio.sleep(size.seconds / 6)  # for what checking has held up
         before = sample()
-        await asyncio.sleep(seconds or size.seconds)
+        await asyncio.sleep(size.seconds)
         elapsed, cpu, received = (new - old for new, old in zip(sample(), before, strict=True))
         windows.append(Flow(received / len(subscribers) / elapsed, cpu / elapsed))
         for subscriber in subscribers:
@@ -84,11 +85,12 @@ async def subscribers(folder, size):
     figures = []
     for number, (name, habit) in enumerate(HABITS.items()):
         async with contextlib.AsyncExitStack() as stack:
-            program, port = await stack.enter_async_context(ramp_bridge(folder / str(number), size.tags, FAN_OUT_SCAN))
+            home = folder / str(number)
+            program, port = await stack.enter_async_context(ramp_bridge(home, size.tags, FAN_OUT_SCAN))
             crowd, flows = [], []
             for count in (1, 10):
                 while len(crowd) < count:
-                    crowd.append(await stack.enter_async_context(subscribed(port, size.tags, habit)))
+                    crowd.append(await stack.enter_async_context(subscribed(port, size.tags, habit, home / "state")))
                 for subscriber in crowd:
                     await subscriber.check()
                 flows.append(await flow(program, crowd, size._replace(rounds=min(size.rounds, 3))))

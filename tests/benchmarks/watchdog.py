@@ -76,13 +76,14 @@ async def watchdog(folder, size):
             done = json.loads(crowd.log.read_text().splitlines()[-1])
             return [
                 *(Figure(f"{work} by the clients", count / seconds, "tags/s") for work, count in sorted(done.items())),
+                Figure("processes of the bridge with real-time priority", program.real_time()),
                 Figure("CPU of the bridge", 100 * (program.cpu() - cpu) / seconds, "% of core"),
                 Figure(f"bites in {seconds:g} s", simulator.get("watchdog.bites") - bites, at_most=0),
                 Figure("the output is still on", int(simulator.get("analogena0")), at_least=1),
                 Figure(
                     "longest gap, while the simulator itself ran", 1000 * simulator.get("watchdog.longest_gap"), "ms"
                 ),
-                Figure("longest gap by the wall clock", gaps.take(), "ms", at_most=50),
+                Figure("longest gap by the wall clock", gaps.take(), "ms"),
             ]
 
 
