@@ -3,7 +3,9 @@
 import asyncio
 import math
 import time
+from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 from bridge.store import TagStore
 from bridge.tags import Tag
@@ -88,14 +90,13 @@ class Feeds:
         feeds = list(filter(None, map(self._by_tag.get, tags))) if self._by_tag else ()
         if not feeds:
             return
-        first, watched = tags[0], tags if len(feeds) == len(tags) else [feed.tag for feed in feeds if feed.tag]
+        first = tags[0]
         if first.quality >= BAD:
             self._spread_alike(feeds, encoding.tag_value(first, first.server_time))
-        elif states := _good_states(feeds, watched):
-            times = encoding.timestamp(first.source_time) + encoding.timestamp(first.server_time)
-            self._spread(feeds, states, [state + times for state in states])
+        elif not first.quality and (states := _good_states(feeds)):
+            self._spread(feeds, states, encoding.timestamp(first.source_time) + encoding.timestamp(first.server_time))
         else:
-            self._spread_each(feeds, [encoding.tag_value(tag, tag.server_time) for tag in watched])
+            self._spread_each(feeds, [encoding.tag_value(tag, tag.server_time) for tag in tags if tag in self._by_tag])
 
     def reshape(self, _device: str, added: Sequence[Tag], removed: Sequence[Tag]) -> None:
         self._outdated = True
@@ -118,7 +119,7 @@ class Feeds:
         self._outdated = False
         async for item in paced(items):
             if item in item.feed.items:
-                self._spread_each([item.feed], [self._read(item)])
+                self._spread_alike([item.feed], self._read(item))
 
     def defer(self, item: DataItem) -> None:
         """Sample the item when its interval has passed."""
@@ -140,27 +141,35 @@ class Feeds:
                     item.sample()
         self.audiences.deliver()
 
-    def _spread(self, feeds: Sequence[Feed], states: Sequence[bytes], values: Sequence[bytes]) -> None:
+    def _spread(self, feeds: Sequence[Feed], states: Sequence[bytes], times: bytes) -> None:
         """Give each feed its DataValue, and pass that on to its journals and its other items."""
         now = time.monotonic()
-        for feed, state, data in zip(feeds, states, values, strict=True):
-            if (audience := feed.audience) is not None and not feed.data.startswith(state):
-                if audience.data:  # as `gather` would, but for the cost of a call
+        for feed, state in zip(feeds, states, strict=True):
+            before = feed.data
+            data = feed.data = state + times
+            # This is `not before.startswith(state)`, and then `gather`: written out, as both calls are slow.
+            if (audience := feed.audience) is not None and before.removeprefix(state) == before:
+                if audience.data:
                     audience.feeds.append(feed)
                     audience.data.append(data)
                 else:
                     audience.gather(feed, data)
-            feed.data = data
             if feed.visited:
                 for item in feed.visited:
                     item.offer(now)
         self.audiences.deliver()
 
-    def _spread_each(self, feeds: Sequence[Feed], values: Sequence[bytes]) -> None:
-        self._spread(feeds, [encoding.without_times(data) for data in values], values)
-
     def _spread_alike(self, feeds: Sequence[Feed], data: bytes) -> None:
-        self._spread(feeds, [encoding.without_times(data)] * len(feeds), [data] * len(feeds))
+        state = encoding.without_times(data)
+        self._spread(feeds, [state] * len(feeds), data[len(state) :])
+
+    def _spread_each(self, feeds: Sequence[Feed], values: Sequence[bytes]) -> None:
+        alike: defaultdict[bytes, dict[Feed, bytes]] = defaultdict(dict)
+        for feed, data in zip(feeds, values, strict=True):
+            state = encoding.without_times(data)
+            alike[data[len(state) :]][feed] = state
+        for times, states in alike.items():
+            self._spread(list(states), list(states.values()), times)
 
     def _rebind(self, feed: Feed) -> bytes:
         """Follow the tag that has the feed's name now, and return its value."""
@@ -179,11 +188,10 @@ class Feeds:
             return encoding.data_value(b"", fault.status, 0.0, time.time())
 
 
-def _good_states(feeds: Sequence[Feed], tags: Sequence[Tag]) -> list[bytes] | None:
-    if tags[0].quality:
-        return None
+def _good_states(feeds: Sequence[Any]) -> list[bytes] | None:
+    """Of feeds that follow Good tags. None if a value does not fit its type."""
     try:
-        return [feed.pack(GOOD_VALUE, feed.number, tag.value) for feed, tag in zip(feeds, tags, strict=True)]
+        return [feed.pack(GOOD_VALUE, feed.number, feed.tag.value) for feed in feeds]
     except encoding.UNENCODABLE:
         return None
 
