@@ -100,8 +100,8 @@ class Witnesses:
 
     async def stop(self):
         if task := self._task:
-            self._task = None
-            while not task.done():  # pymodbus turns a cancellation into an error of its own
+            self._task = None  # each loop looks at this too, as both libraries can swallow a cancellation
+            while not task.done():
                 task.cancel()
                 await asyncio.wait([task], timeout=6)
             if not task.cancelled():
@@ -152,7 +152,7 @@ class Witnesses:
 
         subscription = await client.create_subscription(50, Screen())
         await subscription.subscribe_data_change(nodes, queuesize=20, sampling_interval=0)
-        for turn in itertools.count():
+        for turn in itertools.takewhile(lambda _: self._task, itertools.count()):
             asked = site.now()
             for name, data in zip(names, await client.read_attributes(nodes), strict=True):
                 self._saw(asked, "opcua", name, data)
@@ -163,7 +163,7 @@ class Witnesses:
 
     async def _read_modbus(self):
         async with ModbusClient(self._site) as client:
-            while True:
+            while self._task:
                 for subject, tag in itertools.product(self._site.subjects, TAGS):
                     asked = self._site.now()
                     status, value = await client.read(f"{subject.name}.{tag}")
@@ -189,7 +189,7 @@ class Witnesses:
             return [result.StatusCode.name]
 
         async with ModbusClient(self._site) as modbus:
-            while True:
+            while self._task:
                 await asyncio.sleep(random.uniform(*WRITE_PAUSE))
                 via, count = random.choice([("opcua", 1), ("opcua", 3), ("modbus", 1), ("modbus", 1)])
                 values = [self.next_value(subject) for _ in range(count)]
