@@ -58,7 +58,8 @@ class Channel:
         except BlockingIOError:
             pass
         except OSError:
-            self._outbox.clear()  # the other side has gone; reading will find that out
+            self._outbox.clear()
+            self._loop.call_soon(self.drain)  # the other side has gone, and uvloop may have stopped watching for that
         if len(self._outbox) <= HIGH_WATER:
             self.room.set()
         if self._outbox and not self._writing:
