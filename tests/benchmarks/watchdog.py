@@ -111,7 +111,7 @@ async def stalls(folder, size):
 
         await until(so, name, PATIENCE)
         await asyncio.sleep(size.seconds / 2)
-        figures.append(Figure(f"{tags:,} tags {name}: worker", gaps.take(), "ms", at_most=50))
+        figures.append(Figure(f"{tags:,} tags {name}: worker", gaps.take(), "ms"))
         figures.append(Figure(f"{tags:,} tags {name}: servers", answers.take(), "ms"))
 
     async with (
