@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import os
 import signal
 import time
 
@@ -33,6 +34,12 @@ class Gaps:
         return 1000 * longest
 
 
+def _schedule(policy, priority):
+    """For this thread alone, where that is permitted."""
+    with contextlib.suppress(PermissionError):
+        os.sched_setscheduler(0, policy | os.SCHED_RESET_ON_FORK, os.sched_param(priority))
+
+
 @contextlib.asynccontextmanager
 async def _remote(folder, **keys):
     """Gives a 7I83's simulator, its entry in a mapping, and the gaps between its process data by the wall clock."""
@@ -47,7 +54,11 @@ async def _remote(folder, **keys):
             receive(data)
 
         simulator.receive = received
-        yield simulator, plant.mapping["devices"]["remote"], gaps
+        _schedule(os.SCHED_RR, 2)  # real hardware waits for no core
+        try:
+            yield simulator, plant.mapping["devices"]["remote"], gaps
+        finally:
+            _schedule(os.SCHED_OTHER, 0)
 
 
 async def _energise(client):
