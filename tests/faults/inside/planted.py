@@ -30,6 +30,11 @@ def _(scanner, sound, station):
         sound(scanner, station)
 
 
+@plant(Scanner, "_spoil")
+def _(scanner, sound, entry):
+    return scanner._driver.host.name != "frozen" and sound(scanner, entry)
+
+
 @plant(Comm900Driver, "read")
 async def _(driver, sound, block):
     name = driver.host.name
