@@ -9,6 +9,7 @@ from bridge.settings import Keyword
 from bridge.values import DataType, Quality, Value
 from southbound.comm900.codec import MAX_DATA, Area
 
+MIN_ELEMENTS = 2
 MAX_ELEMENTS = 999
 STRING_HEADER = 2
 MAX_STRING = MAX_DATA - STRING_HEADER

@@ -7,10 +7,9 @@ from bridge.errors import NoAnswer, Refused
 from bridge.mapping.validation import from_keys
 from bridge.survey import Finding, Progress, patiently
 from southbound.comm900.access import PicDriver
-from southbound.comm900.areas import MAX_ELEMENTS, MAX_STRING, STRING_HEADER
+from southbound.comm900.areas import MAX_ELEMENTS, MAX_STRING, MIN_ELEMENTS, STRING_HEADER
 from southbound.comm900.codec import Area, RemoteError, Response
 from southbound.comm900.driver import Comm900Driver
-from southbound.comm900.memory import MIN_ELEMENTS
 from southbound.comm900.points import element_size
 from southbound.comm900.settings import Comm900Settings
 

@@ -13,7 +13,7 @@ from southbound.comm900.arcnet import codec
 from southbound.comm900.arcnet.codec import ACK_TIME, LINUX_HEADER, MessageType, Packet, next_number
 from southbound.comm900.arcnet.settings import UDP, ArcnetSettings, Node, Protocol, station_name
 from southbound.comm900.codec import Command, FrameError
-from southbound.comm900.memory import PicMemory
+from southbound.comm900.simulator.memory import PicMemory
 from southbound.transports.datagram import UdpSimulator
 
 RESENDS = 3

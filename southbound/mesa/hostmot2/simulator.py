@@ -11,13 +11,13 @@ from bridge.simulation.simulator import Fault
 from bridge.values import Value
 from southbound.mesa.hostmot2.registers import CHANNELS
 from southbound.mesa.hostmot2.settings import HostMot2Settings, by_channel
-from southbound.mesa.simulated.clock import AwakeClock
-from southbound.mesa.simulated.ethernet import Ethernet
-from southbound.mesa.simulated.fpga import Fpga
-from southbound.mesa.simulated.models import MODELS, Model, ModelName
-from southbound.mesa.simulated.remote import Remote, RemoteOptions
-from southbound.mesa.simulated.sslbp import Line
-from southbound.mesa.simulated.window import Window
+from southbound.mesa.simulator.clock import AwakeClock
+from southbound.mesa.simulator.ethernet import Ethernet
+from southbound.mesa.simulator.fpga import Fpga
+from southbound.mesa.simulator.models import MODELS, Model, ModelName
+from southbound.mesa.simulator.remote import Remote, RemoteOptions
+from southbound.mesa.simulator.sslbp import Line
+from southbound.mesa.simulator.window import Window
 from southbound.transports.datagram import UdpSimulator
 
 

@@ -5,9 +5,9 @@ from typing import Any
 from bridge.values import Value
 from southbound.mesa.codec import BAUD_RATES, OPERATE_BAUD, SETUP_BAUD, Parser, ProtocolError, Status, seal
 from southbound.mesa.lbp.settings import LbpSettings
-from southbound.mesa.simulated.clock import AwakeClock
-from southbound.mesa.simulated.models import MODELS, Model
-from southbound.mesa.simulated.remote import Remote, RemoteOptions
+from southbound.mesa.simulator.clock import AwakeClock
+from southbound.mesa.simulator.models import MODELS, Model
+from southbound.mesa.simulator.remote import Remote, RemoteOptions
 from southbound.transports.serial_simulator import PtySimulator
 
 FRAME_GAP = 0.005

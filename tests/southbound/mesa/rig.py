@@ -11,7 +11,7 @@ from southbound.mesa.hostmot2.driver import HostMot2Driver
 from southbound.mesa.hostmot2.simulator import HostMot2Simulator
 from southbound.mesa.lbp.driver import LbpDriver
 from southbound.mesa.lbp.simulator import LbpSimulator
-from southbound.mesa.simulated.models import MESA_7I83
+from southbound.mesa.simulator.models import MESA_7I83
 from tests.plant import until
 
 IN, OUT, BOTH = Direction.IN, Direction.OUT, Direction.BOTH

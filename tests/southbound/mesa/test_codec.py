@@ -12,10 +12,10 @@ from southbound.mesa.descriptors import Item, Mode, decode_record
 from southbound.mesa.hostmot2 import lbp16, registers
 from southbound.mesa.hostmot2.bus import Batch
 from southbound.mesa.hostmot2.lbp16 import Command, Space
-from southbound.mesa.simulated.ethernet import MEMORY_ERROR, PARSE_ERROR, WRITE_ERROR, Ethernet
-from southbound.mesa.simulated.fpga import Fpga
-from southbound.mesa.simulated.models import MESA_7I83, MESA_7I90, STMBL
-from southbound.mesa.simulated.remote import Remote, RemoteOptions
+from southbound.mesa.simulator.ethernet import MEMORY_ERROR, PARSE_ERROR, WRITE_ERROR, Ethernet
+from southbound.mesa.simulator.fpga import Fpga
+from southbound.mesa.simulator.models import MESA_7I83, MESA_7I90, STMBL
+from southbound.mesa.simulator.remote import Remote, RemoteOptions
 from tests.framing import decodes_however_split
 
 h = bytes.fromhex

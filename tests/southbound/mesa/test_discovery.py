@@ -15,7 +15,7 @@ from southbound.mesa.descriptors import Description, Identity, Item, ItemType
 from southbound.mesa.discovery import discover
 from southbound.mesa.fields import pack
 from southbound.mesa.points import Source, remote_points
-from southbound.mesa.simulated.models import MESA_7I83, MESA_7I90, STMBL
+from southbound.mesa.simulator.models import MESA_7I83, MESA_7I90, STMBL
 from tests.southbound.mesa.rig import BOTH, IN, OUT
 from tests.southbound.mesa.test_codec import make_remote
 

@@ -7,7 +7,7 @@ import pytest
 from bridge.errors import DeviceError, NoAnswer, Refused
 from southbound.mesa.codec import Status
 from southbound.mesa.lbp.survey import survey
-from southbound.mesa.simulated.clock import AwakeClock
+from southbound.mesa.simulator.clock import AwakeClock
 from tests.plant import until
 from tests.southbound.mesa.rig import SMALL
 

@@ -7,8 +7,8 @@ from typing import Any
 from bridge.values import Value
 from southbound.group3.common.module import Outputs
 from southbound.group3.common.ranges import CURRENT_LOOP, TEN_VOLTS, AnalogRange
-from southbound.group3.common.simulated_module import SimulatedModule
-from southbound.group3.common.simulated_parameters import SimulatedParameters
+from southbound.group3.common.simulator.module import SimulatedModule
+from southbound.group3.common.simulator.parameters import SimulatedParameters
 from southbound.group3.loop import parameters
 from southbound.group3.loop.codec import BoardType
 from southbound.group3.loop.layouts import CNA_CHANNELS, CNA_INPUTS, CNA_OUTPUTS, LAYOUTS, Drive, Field

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from bridge.values import Value, single
-from southbound.group3.common.simulated_terminal import ESCAPE, MAX_WAITING, SimulatedTerminal
+from southbound.group3.common.simulator.terminal import ESCAPE, MAX_WAITING, SimulatedTerminal
 from southbound.group3.loop import layouts
 from southbound.group3.loop.codec import SEGMENT, Unescaper, segments
 from southbound.group3.loop.layouts import Link, Meter, MeterFlag

@@ -3,7 +3,7 @@
 from bridge.errors import Refused
 from bridge.values import DataType
 from southbound.group3.common.parameters import Role
-from southbound.group3.common.simulated_parameters import Denial, Denied
+from southbound.group3.common.simulator.parameters import Denial, Denied
 from southbound.group3.loop.simulator.boards import Unit
 from southbound.group3.loop.simulator.equipment import Equipment
 from southbound.group3.loop.tool_codec import Status, Tool, decode_value, encode_value

@@ -10,9 +10,9 @@ from bridge.values import Quality
 from southbound.group3.common.module import CHANNELS, Control, Inputs, Outputs, Ranges, Status
 from southbound.group3.common.parameters import Role, number_of, write_steps
 from southbound.group3.common.ranges import CURRENT_LOOP, TEN_VOLTS, AnalogRange
-from southbound.group3.common.simulated_module import SimulatedModule
-from southbound.group3.common.simulated_parameters import Denial, Denied
-from southbound.group3.common.simulated_terminal import SimulatedTerminal
+from southbound.group3.common.simulator.module import SimulatedModule
+from southbound.group3.common.simulator.parameters import Denial, Denied
+from southbound.group3.common.simulator.terminal import SimulatedTerminal
 from southbound.group3.common.tables import CNA, DNA
 
 both = pytest.mark.parametrize("table", [CNA, DNA], ids=["CNA", "DNA"])

@@ -11,7 +11,7 @@ from southbound.group3.dna import codec
 from southbound.group3.dna.codec import IDENTIFIERS, BodyFormat, MacCheck, Message, ProtocolError, Request, Response
 from southbound.group3.dna.describe import describe
 from southbound.group3.dna.fragments import Assembler, Step, split
-from southbound.group3.dna.simulated_dna import SimulatedDna
+from southbound.group3.dna.simulator.module import SimulatedDna
 from southbound.transports.can_bus import Frame
 
 h = bytes.fromhex

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from southbound.mesa.hostmot2 import registers as r
 from southbound.mesa.hostmot2.registers import CHANNELS, State
-from southbound.mesa.simulated.fpga import Fpga
+from southbound.mesa.simulator.fpga import Fpga
 from southbound.transports.mapped_memory import MappedMemory
 
 POLL = 0.002

@@ -3,7 +3,7 @@
 from southbound.mesa.codec import ProtocolError
 from southbound.mesa.hostmot2 import lbp16
 from southbound.mesa.hostmot2.lbp16 import Command, Space
-from southbound.mesa.simulated.fpga import Fpga
+from southbound.mesa.simulator.fpga import Fpga
 
 PARSE_ERROR, MEMORY_ERROR, WRITE_ERROR = 1, 2, 4
 """Bits of the first word of `Space.STATUS`."""

@@ -5,8 +5,8 @@ from functools import partial
 
 from southbound.mesa.hostmot2 import registers as r
 from southbound.mesa.hostmot2.registers import CHANNELS, IdRom, Io, Module, ModuleTag, Pin, PortRegisters, Watchdog
-from southbound.mesa.simulated.remote import Remote
-from southbound.mesa.simulated.sslbp import Sslbp
+from southbound.mesa.simulator.remote import Remote
+from southbound.mesa.simulator.sslbp import Sslbp
 
 IDROM_ADDRESS = 0x400
 WIDTH = 17

@@ -16,7 +16,7 @@ from southbound.mesa.codec import Get, Header, Local, Memory, Put, RemoteFault, 
 from southbound.mesa.descriptors import Description, Identity, ItemType, Record
 from southbound.mesa.fields import Field, Form, pack
 from southbound.mesa.points import BAUD_RATE, WATCHDOG
-from southbound.mesa.simulated.models import Model, ModelName
+from southbound.mesa.simulator.models import Model, ModelName
 
 EEPROM_SIZE = 256
 RPC_PITCH = 8

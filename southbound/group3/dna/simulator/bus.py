@@ -15,11 +15,11 @@ from bridge.settings import Integer, Settings
 from bridge.simulation.simulator import SimulatorOptions
 from bridge.values import Rejected, Value, parse
 from southbound.group3.common.parameters import Role
-from southbound.group3.common.simulated_parameters import Denied
+from southbound.group3.common.simulator.parameters import Denied
 from southbound.group3.common.tables import DNA
 from southbound.group3.dna.codec import IDENTIFIERS, BodyFormat
 from southbound.group3.dna.settings import BITRATES, DnaSettings, Mac, station_name
-from southbound.group3.dna.simulated_dna import SimulatedDna
+from southbound.group3.dna.simulator.module import SimulatedDna
 from southbound.transports.can_bus import Frame
 from southbound.transports.can_simulator import CanSimulator
 

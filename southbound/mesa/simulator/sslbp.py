@@ -8,7 +8,7 @@ from southbound.mesa import codec
 from southbound.mesa.codec import Discovery, Get, Header, Local, Put, Rpc, Special, put
 from southbound.mesa.hostmot2 import registers as r
 from southbound.mesa.hostmot2.registers import CHANNELS, ChannelStatus, LocalParameter, Order, State
-from southbound.mesa.simulated.remote import Remote
+from southbound.mesa.simulator.remote import Remote
 
 BLOCK_START, BLOCK_STRIDE = 112, 50
 ERROR_LIMIT = 20

@@ -4,8 +4,8 @@ from typing import Any
 
 from bridge.values import Value
 from southbound.comm900.codec import Command, Framer
-from southbound.comm900.memory import PicMemory
 from southbound.comm900.settings import Comm900Settings
+from southbound.comm900.simulator.memory import PicMemory
 from southbound.transports.serial_simulator import PtySimulator
 
 FRAME_GAP = 0.1

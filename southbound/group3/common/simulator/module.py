@@ -11,7 +11,7 @@ from bridge.values import Value
 from southbound.group3.common.module import CHANNELS, Control, Inputs, Outputs, Ranges, Status
 from southbound.group3.common.parameters import Table
 from southbound.group3.common.ranges import AnalogRange
-from southbound.group3.common.simulated_parameters import SimulatedParameters
+from southbound.group3.common.simulator.parameters import SimulatedParameters
 
 STEP = 0.03
 """The PID's period, and that of the analog inputs."""

@@ -8,11 +8,9 @@ from bridge.errors import BadAddress
 from bridge.points import Point
 from bridge.values import DataType, Value, coerce
 from southbound.comm900 import areas, points
-from southbound.comm900.areas import MAX_ELEMENTS, Place
+from southbound.comm900.areas import MAX_ELEMENTS, MIN_ELEMENTS, Place
 from southbound.comm900.codec import MAX_DATA, Area, Command, RemoteError, Response
 from southbound.comm900.settings import MemorySettings, custom_size
-
-MIN_ELEMENTS = 2
 
 
 class PicMemory:

@@ -6,14 +6,14 @@ from collections.abc import Callable
 from bridge.values import DataType, Value
 from southbound.group3.common.module import INPUT_LAYOUT, OUTPUT_LAYOUT, Outputs
 from southbound.group3.common.parameters import Role
-from southbound.group3.common.simulated_module import SimulatedModule
-from southbound.group3.common.simulated_parameters import Denial, Denied
-from southbound.group3.common.simulated_terminal import SimulatedTerminal
+from southbound.group3.common.simulator.module import SimulatedModule
+from southbound.group3.common.simulator.parameters import Denial, Denied
+from southbound.group3.common.simulator.terminal import SimulatedTerminal
 from southbound.group3.common.tables import DNA
 from southbound.group3.dna import codec
 from southbound.group3.dna.codec import BodyFormat, Class, Error, MacCheck, Request, Service
 from southbound.group3.dna.points import GROUP3, NUMBERS
-from southbound.group3.dna.simulated_node import UNOWNED, Rejection, SimulatedNode, attribute, sized, word
+from southbound.group3.dna.simulator.node import UNOWNED, Rejection, SimulatedNode, attribute, sized, word
 from southbound.transports.can_bus import Frame
 
 SCREEN = DNA[NUMBERS["screen"]].length

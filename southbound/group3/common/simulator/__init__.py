@@ -1,0 +1,1 @@
+"""What the simulators of the CNA and the DNA share."""
