@@ -1,19 +1,21 @@
 """The contract between the core and a driver. docs/writing-a-driver.md explains it with an example."""
 
+import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import structlog
 
-from bridge.errors import BadAddress, Refused
+from bridge.errors import BadAddress, NoAnswer, Refused
 from bridge.points import Action, Offer, Point, Stream
 from bridge.settings import DeviceSettings
 from bridge.trace import Tracer
 from bridge.values import INTEGER_BOUNDS, Quality, Value
 
 S = TypeVar("S", bound=DeviceSettings)
+T = TypeVar("T")
 
 Known = Mapping[str, Any]
 """What a driver has discovered about its device, as JSON data. Empty until it has."""
@@ -162,3 +164,11 @@ class Driver(ABC, Generic[S]):
     def annotate(self) -> Sequence[str]:
         """For `trace`, where there is no wire to watch: a description of the device's memory, by line."""
         return ()
+
+
+async def patiently(call: Callable[[], Awaitable[T]], retries: int) -> T:
+    """Repeat a request that gets no answer, where the core does not: in a survey, or within a longer call."""
+    for _ in range(retries):
+        with contextlib.suppress(NoAnswer):
+            return await call()
+    return await call()

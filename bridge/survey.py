@@ -5,13 +5,8 @@ group `fieldbridge.surveys`. `given` holds the device's keys that the user typed
 the port or bus that they name, changes no output, and raises `DeviceError` or `UserError` if it cannot go on.
 """
 
-import contextlib
-from collections.abc import Awaitable, Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
-
-from bridge.errors import NoAnswer
-
-T = TypeVar("T")
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 Progress = Callable[[str], None]
 
@@ -21,11 +16,3 @@ class Finding(NamedTuple):
     """The device's keys for a mapping, as plain data, with the given ones among them."""
     remarks: Sequence[str] = ()
     """Printed as comments."""
-
-
-async def patiently(call: Callable[[], Awaitable[T]], retries: int) -> T:
-    """Outside a worker, nothing else repeats a request that got no answer."""
-    for _ in range(retries):
-        with contextlib.suppress(NoAnswer):
-            return await call()
-    return await call()

@@ -2,43 +2,34 @@
 
 from typing import Any
 
-from bridge.driver import Host
+from bridge.driver import Host, patiently
 from bridge.errors import NoAnswer, Refused
-from bridge.mapping.validation import from_keys
-from bridge.survey import Finding, Progress, patiently
+from bridge.survey import Finding, Progress
 from southbound.comm900.access import PicDriver
 from southbound.comm900.areas import MAX_ELEMENTS, MAX_STRING, MIN_ELEMENTS, STRING_HEADER
 from southbound.comm900.codec import Area, RemoteError, Response
 from southbound.comm900.driver import Comm900Driver
 from southbound.comm900.points import element_size
 from southbound.comm900.settings import Comm900Settings
+from southbound.transports.baud_search import at_each_rate
 
 BAUD_RATES = (9600, 19200, 4800, 2400, 1200, 38400, 57600)
 
 
 async def survey(given: dict[str, Any], progress: Progress) -> Finding:
-    rates = [given["baud"]] if "baud" in given else BAUD_RATES
-    for baud in rates:
-        settings: Comm900Settings = from_keys(Comm900Settings, {**given, "baud": baud})
-        progress(f"Trying {settings.framing}")
+    async def look(settings: Comm900Settings) -> Finding | None:
         driver = Comm900Driver(settings, Host())
         try:
-            await patiently(driver.open, settings.retries)
-        except NoAnswer:
-            await driver.close()
-            continue
-        except BaseException:
-            await driver.close()
-            raise
-        try:
-            found = await measure(driver, "", progress)
+            try:
+                await patiently(driver.open, settings.retries)
+            except NoAnswer:
+                return None
+            return await measure(driver, "", progress)
         finally:
             await driver.close()
-        return Finding({**given, "baud": settings.baud, **found.settings}, found.remarks)
-    raise NoAnswer(
-        f"no answer on {settings.port} at {', '.join(map(str, rates))} baud",
-        "Check the cable, the parity, and that the PiC's ladder runs C_SERXCV.",
-    )
+
+    advice = "Check the cable, the parity, and that the PiC's ladder runs C_SERXCV."
+    return await at_each_rate(Comm900Settings, given, BAUD_RATES, look, progress, advice)
 
 
 async def measure(driver: PicDriver[Any], station: str, progress: Progress) -> Finding:

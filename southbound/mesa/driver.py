@@ -4,10 +4,9 @@ from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from typing import TypeVar
 
-from bridge.driver import Driver, Host
+from bridge.driver import Driver, Host, patiently
 from bridge.errors import NoAnswer, Unreachable
 from bridge.points import Point
-from bridge.survey import patiently
 from southbound.mesa.points import Ref, Source
 from southbound.mesa.settings import CyclicSettings
 

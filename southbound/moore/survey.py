@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from bridge.driver import Host
+from bridge.driver import Host, patiently
 from bridge.errors import NoAnswer, Refused, Unreachable, UserError
 from bridge.mapping.validation import from_keys
-from bridge.survey import Finding, Progress, patiently
+from bridge.survey import Finding, Progress
 from southbound.moore.census import Census
 from southbound.moore.codec import MAX_STATIONS
 from southbound.moore.line import Line

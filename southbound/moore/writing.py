@@ -4,9 +4,8 @@ import asyncio
 import time
 from collections.abc import Callable
 
-from bridge.driver import Reading
+from bridge.driver import Reading, patiently
 from bridge.errors import Refused
-from bridge.survey import patiently
 from bridge.values import Value
 from southbound.moore.codec import SendParameter, SendType, Words
 from southbound.moore.formats import FLOAT, Analog, Bits

@@ -3,10 +3,10 @@
 import asyncio
 from typing import Any
 
-from bridge.driver import Host
+from bridge.driver import Host, patiently
 from bridge.errors import DeviceError, NoAnswer, Refused
 from bridge.mapping.validation import from_keys
-from bridge.survey import Finding, Progress, patiently
+from bridge.survey import Finding, Progress
 from southbound.comm900.arcnet.codec import RESERVED_NODE
 from southbound.comm900.arcnet.driver import ArcnetDriver
 from southbound.comm900.arcnet.settings import ArcnetSettings, NetworkSettings, Node

@@ -16,8 +16,8 @@ from collections.abc import Awaitable, Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
+from bridge.driver import patiently
 from bridge.errors import DeviceError, NoAnswer, Refused, Unreachable
-from bridge.survey import patiently
 from bridge.turns import Turns, Urgency, urgency
 from bridge.values import DataType, Value
 from southbound.group3.common.module import (

@@ -4,9 +4,10 @@ import asyncio
 import contextlib
 from typing import Any
 
+from bridge.driver import patiently
 from bridge.errors import DeviceError, NoAnswer, Refused
 from bridge.mapping.validation import from_keys
-from bridge.survey import Finding, Progress, patiently
+from bridge.survey import Finding, Progress
 from bridge.trace import Tracer
 from bridge.values import DataType
 from southbound.group3.dna.codec import MAX_MAC, PRODUCT_NAME, Choice

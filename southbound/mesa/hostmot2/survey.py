@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from bridge.driver import Host
+from bridge.driver import Host, patiently
 from bridge.errors import Unreachable
 from bridge.mapping.validation import from_keys
-from bridge.survey import Finding, Progress, patiently
+from bridge.survey import Finding, Progress
 from southbound.mesa.hostmot2.card import Card
 from southbound.mesa.hostmot2.driver import HostMot2Driver
 from southbound.mesa.hostmot2.settings import HostMot2Settings

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import dataclasses
 
-from bridge.driver import Host
 from bridge.mapping.validation import from_keys
 from southbound.mesa.descriptors import Direction, Item, ItemType, Mode
 from southbound.mesa.hostmot2.driver import HostMot2Driver
@@ -13,6 +12,7 @@ from southbound.mesa.lbp.driver import LbpDriver
 from southbound.mesa.lbp.simulator import LbpSimulator
 from southbound.mesa.simulator.models import MESA_7I83
 from tests.plant import until
+from tests.southbound.recording import RecordingHost
 
 IN, OUT, BOTH = Direction.IN, Direction.OUT, Direction.BOTH
 WAYS = {"serial": {"port": "/dev/ttyUSB0"}, "ethernet": {"host": "127.0.0.1"}, "pci": {"pci": "resource0"}}
@@ -34,20 +34,6 @@ SMALL = dataclasses.replace(
     at_power_up={},
 )
 """An invented remote that is quick to read, with two software modes."""
-
-
-class RecordingHost(Host):
-    def __init__(self):
-        super().__init__()
-        self.reports = []
-        self.lost = {}
-
-    def report(self, topic, fault):
-        if fault:
-            self.reports.append(fault)
-
-    def station_lost(self, station, reason):
-        self.lost[station] = reason
 
 
 class Rig:

@@ -3,12 +3,12 @@
 import asyncio
 import contextlib
 
-from bridge.driver import Host
 from bridge.mapping.validation import from_keys
 from southbound.moore.driver import MooreDriver
 from southbound.moore.settings import MooreSettings
 from southbound.moore.simulator import IciSimulator
 from tests.plant import until
+from tests.southbound.recording import RecordingHost
 
 STATIONS = {23: {"model": 352}, 2: {"model": 353, "loops": {1: {"channel": 8}}}, 11: {}}
 
@@ -21,22 +21,10 @@ def device(simulation=None, **keys):
     return {key: value for key, value in entry.items() if value is not None}
 
 
-class Recorder(Host):
-    def __init__(self):
-        super().__init__()
-        self.lost, self.faults = {}, {}
-
-    def station_lost(self, station, reason):
-        self.lost[station] = reason
-
-    def report(self, topic, fault):
-        self.faults[topic] = fault
-
-
 class Rig:
     def __init__(self, simulator, settings):
         self.simulator, self.ici, self.settings = simulator, simulator.ici, settings
-        self.host = Recorder()
+        self.host = RecordingHost()
         self.driver = MooreDriver(settings, self.host)
 
     async def open(self):

@@ -5,10 +5,10 @@ import time
 
 import pytest
 
+from bridge.driver import patiently
 from bridge.errors import BadAddress, NoAnswer, Refused, Unreachable
 from bridge.points import Kind
 from bridge.simulation.simulator import Fault
-from bridge.survey import patiently
 from southbound.group3.common.module import Outputs
 from southbound.group3.dna import session
 from southbound.group3.dna.driver import DnaDriver

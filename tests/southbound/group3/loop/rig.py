@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 
-from bridge.driver import Host, Reading
+from bridge.driver import Reading
 from bridge.errors import DeviceError
 from bridge.mapping.validation import from_keys
 from bridge.values import Quality
@@ -11,6 +11,7 @@ from southbound.group3.loop.driver import LoopDriver
 from southbound.group3.loop.settings import LoopSettings
 from southbound.group3.loop.simulator import LoopOptions, LoopSimulator
 from tests.plant import until
+from tests.southbound.recording import RecordingHost
 
 TEN = [-10, 10]
 
@@ -21,18 +22,6 @@ def settings(**keys):
 
 def board(kind, number=1, di=0, **keys):
     return {"di": di, "board": number, "type": kind, **keys}
-
-
-class Recorder(Host):
-    def __init__(self):
-        super().__init__()
-        self.lost, self.faults = {}, {}
-
-    def station_lost(self, station, reason):
-        self.lost[station] = reason
-
-    def report(self, topic, fault):
-        self.faults[topic] = fault
 
 
 class Rig:
@@ -48,7 +37,7 @@ class Rig:
     async def open(self, stations=True, **changes):
         """Start a new driver, as a bridge does that starts."""
         await self.close()
-        self.host = Recorder()
+        self.host = RecordingHost()
         self.driver = LoopDriver(settings(**self.keys | changes), self.host)
         await self.driver.open()
         self._cycling = asyncio.create_task(self._cycle())
