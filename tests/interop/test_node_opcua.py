@@ -123,10 +123,10 @@ async def test_an_encrypted_session_with_a_user_through_a_dropped_connection(mak
 
     async with (
         Relay(port) as relay,
-        Hmi(url=f"opc.tcp://127.0.0.1:{relay.port}", folder=str(tmp_path), user="anna", password=PASSWORD) as hmi,
+        Hmi(url=f"opc.tcp://127.0.0.1:{relay.port}", folder=str(tmp_path), user="shift1", password=PASSWORD) as hmi,
     ):
         await plant.run()
-        await run("user", "add", "anna", "--role", "operator", stdin=PASSWORD.encode())
+        await run("user", "add", "shift1", "--role", "operator", stdin=PASSWORD.encode())
         assert await hmi.do("trust", str(plant.state.folder / "certs/own/server.der")) is None
         assert (await hmi.do("knock")).startswith("failed")
         await run("cert", "trust", re.search(r"rejected +(\w+)", await run("cert", "list"))[1])
@@ -167,11 +167,11 @@ async def test_an_encrypted_session_with_a_user_through_a_dropped_connection(mak
 
     audit = [json.loads(line) for line in (plant.state.folder / "audit/audit.jsonl").read_text().splitlines()]
     seen = {(entry["kind"], entry["who"], entry["ok"]) for entry in audit}
-    anna = "opcua:anna@127.0.0.1"
+    shift1 = "opcua:shift1@127.0.0.1"
     assert seen == {
         ("login", "opcua:@127.0.0.1", False),
-        ("login", anna, True),
-        ("write", anna, True),
-        ("write", anna, False),
+        ("login", shift1, True),
+        ("write", shift1, True),
+        ("write", shift1, False),
     }
     assert [taken.value for taken in pic.taken] == [2000]

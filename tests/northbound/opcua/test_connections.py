@@ -45,7 +45,7 @@ async def test_endpoints_have_the_url_that_the_client_dialled(bench):
     peer = await bench.channel()
     for asked, expected in [
         ("opc.tcp://gateway.example:14840/ua", "opc.tcp://gateway.example:14840/ua"),
-        ("opc.tcp://anna:secret@[::1]:1", "opc.tcp://[::1]:1"),
+        ("opc.tcp://shift1:secret@[::1]:1", "opc.tcp://[::1]:1"),
         ("opc.tcp://x:port", url(bench)),
         (None, url(bench)),
     ]:

@@ -141,7 +141,7 @@ async def test_the_server_can_use_a_certificate_from_a_ca_which_renewing_leaves_
 
 async def test_nobody_gets_in_without_the_right_password(make_bench):
     bench = await make_bench(anonymous="none")
-    add_user(bench, "engineer", "anna")
+    add_user(bench, "engineer", "shift1")
     peer = await bench.channel()
     session = await peer.create_session()
     assert {policy.TokenType.name for each in session.ServerEndpoints for policy in each.UserIdentityTokens} == {
@@ -152,18 +152,18 @@ async def test_nobody_gets_in_without_the_right_password(make_bench):
             await peer.ask("ActivateSession", UserIdentityToken=token)
     with refused("BadIdentityTokenInvalid"):
         await peer.ask("ActivateSession", UserIdentityToken=ua.X509IdentityToken())
-    for name in ("admin", "anna"):
+    for name in ("admin", "shift1"):
         with refused("BadUserAccessDenied"):
             await peer.activate(name, "wrong horse")
     with refused("BadSessionNotActivated"):
         await peer.read("level")
-    await peer.activate("anna")
+    await peer.activate("shift1")
     assert [(event.who.partition("@")[0], event.ok) for event in bench.events()] == [
         ("opcua:anonymous", False),
         ("opcua:", False),
         ("opcua:admin", False),
-        ("opcua:anna", False),
-        ("opcua:anna", True),
+        ("opcua:shift1", False),
+        ("opcua:shift1", True),
     ]
 
 
@@ -174,12 +174,12 @@ async def test_an_anonymous_session_is_recorded(bench, peer):
 
 
 async def test_a_password_is_taken_neither_in_the_clear_nor_replayed(bench):
-    add_user(bench, "engineer", "anna")
+    add_user(bench, "engineer", "shift1")
     peer = await bench.channel()
     await peer.create_session()
     with refused("BadIdentityTokenInvalid"):
-        await peer.ask("ActivateSession", UserIdentityToken=ua.UserNameIdentityToken("", "anna", PASSWORD.encode()))
-    token = ua.UserNameIdentityToken("", "anna", *peer.client._encrypt_password(PASSWORD, POLICIES[0].URI))
+        await peer.ask("ActivateSession", UserIdentityToken=ua.UserNameIdentityToken("", "shift1", PASSWORD.encode()))
+    token = ua.UserNameIdentityToken("", "shift1", *peer.client._encrypt_password(PASSWORD, POLICIES[0].URI))
     await peer.ask("ActivateSession", UserIdentityToken=token)
     listener = await bench.channel()
     await listener.create_session()
@@ -229,16 +229,16 @@ async def test_changing_the_user_of_a_session_changes_its_rights(bench):
 
 
 async def test_a_user_who_is_removed_or_changed_loses_sessions_and_subscriptions(bench):
-    anna, ben, cleo = [await bench.peer("engineer", name=name) for name in ("anna", "ben", "cleo")]
-    await anna.subscribe()
-    UserFile(bench.state).remove("anna")
-    add_user(bench, "viewer", "ben")
-    await until(lambda: [client.user for client in bench.server.clients()] == ["cleo"])
-    for peer in (anna, ben):
+    shift1, shift2, shift3 = [await bench.peer("engineer", name=name) for name in ("shift1", "shift2", "shift3")]
+    await shift1.subscribe()
+    UserFile(bench.state).remove("shift1")
+    add_user(bench, "viewer", "shift2")
+    await until(lambda: [client.user for client in bench.server.clients()] == ["shift3"])
+    for peer in (shift1, shift2):
         with refused("BadSessionIdInvalid"):
             await peer.write("level", 1.0)
     assert bench.server.subscriptions == {}
-    assert await cleo.write("level", 1.0) == "Good"
+    assert await shift3.write("level", 1.0) == "Good"
 
 
 async def test_no_client_changes_the_address_space_or_registers_a_server(bench):

@@ -110,7 +110,7 @@ def test_a_brokers_address(typed, meant):
     ("keys", "words"),
     [
         ({"broker": "ws://broker"}, "is not a broker's address"),
-        ({"broker": "mqtt://anna:hunter2@broker"}, "give the credentials as `username` and `password`"),
+        ({"broker": "mqtt://shift1:hunter2@broker"}, "give the credentials as `username` and `password`"),
         ({"broker": []}, "`broker` needs an address"),
         ({"group": "a/b"}, "none of / + #"),
         ({"password": "hunter2"}, "a password needs a `username`"),

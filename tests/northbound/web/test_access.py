@@ -28,7 +28,7 @@ QUESTIONS = ["overview", "tags", "values", "history", "clients", "writes", "even
 @pytest_asyncio.fixture(scope="module", loop_scope="module")
 async def shared(tmp_path_factory):
     async with embedded(tmp_path_factory.mktemp("access")) as site:
-        UserFile(site.state).add("anna", Role.VIEWER, PASSWORD)
+        UserFile(site.state).add("shift1", Role.VIEWER, PASSWORD)
         yield site
 
 
@@ -42,7 +42,7 @@ def basic(name, password):
     return {"Authorization": "Basic " + base64.b64encode(f"{name}:{password}".encode()).decode()}
 
 
-async def log_in(site, name="anna", **options):
+async def log_in(site, name="shift1", **options):
     answer = await site.request("POST", "api/session", json={"name": name, "password": PASSWORD}, **options)
     assert answer.status == 204, answer.text
     return {"Cookie": answer.headers["Set-Cookie"].partition(";")[0]}, answer.headers["Set-Cookie"]
@@ -105,7 +105,11 @@ async def test_a_stranger_learns_nothing_but_the_health(shared):
     site = await configure(shared, login="always")
     for path in ["metrics", *(f"api/{question}" for question in QUESTIONS)]:
         assert (await site.get(path)).status == 401
-    for headers in ({"Cookie": f"fieldbridge-{site.port}=made-up"}, {"Authorization": "Basic é!"}, basic("anna", "no")):
+    for headers in (
+        {"Cookie": f"fieldbridge-{site.port}=made-up"},
+        {"Authorization": "Basic é!"},
+        basic("shift1", "no"),
+    ):
         assert (await site.get("api/overview", headers=headers)).status == 401
     assert [(await site.get(path)).text for path in ("healthz", "readyz")] == ["ok\n", "ok\n"]
 
@@ -116,7 +120,7 @@ async def test_a_session_lasts_until_signing_out(shared):
     cookie, attributes = await log_in(site)
     assert "HttpOnly" in attributes and "SameSite=Strict" in attributes
     for question in QUESTIONS:
-        assert (await site.get(f"api/{question}", headers=cookie)).json["user"] == "anna"
+        assert (await site.get(f"api/{question}", headers=cookie)).json["user"] == "shift1"
     await site.request("DELETE", "api/session", headers=cookie)
     assert (await site.get("api/overview", headers=cookie)).status == 401
 
@@ -124,14 +128,14 @@ async def test_a_session_lasts_until_signing_out(shared):
 @on_shared_loop
 async def test_a_removed_user_is_out(shared):
     site = await configure(shared, login="always")
-    UserFile(site.state).add("ben", Role.VIEWER, PASSWORD)
-    ways = [(await log_in(site, "ben"))[0], basic("ben", PASSWORD)]
+    UserFile(site.state).add("shift2", Role.VIEWER, PASSWORD)
+    ways = [(await log_in(site, "shift2"))[0], basic("shift2", PASSWORD)]
 
     async def statuses_are(status):
         return [(await site.get("api/overview", headers=way)).status for way in ways] == [status, status]
 
     assert await statuses_are(200)
-    UserFile(site.state).remove("ben")
+    UserFile(site.state).remove("shift2")
     await until(lambda: statuses_are(401))
 
 
@@ -142,14 +146,14 @@ async def test_sessions_expire_and_are_bounded(shared, monkeypatch):
     gate = access.Gate(WebSettings.model_validate({"login": "always"}), shared.bridge.logins, lambda: now)
 
     async def session():
-        (cookie,) = (await gate.log_in(make_mocked_request("POST", "/"), "anna", PASSWORD)).cookies.values()
+        (cookie,) = (await gate.log_in(make_mocked_request("POST", "/"), "shift1", PASSWORD)).cookies.values()
         return make_mocked_request("GET", "/", {"Cookie": f"{cookie.key}={cookie.value}"})
 
     first, second = await session(), await session()
     assert (await gate.admit(first), gate.evicted) == (None, 1)
     for _ in range(2):
         now += access.IDLE_LIMIT - 1
-        assert await gate.admit(second) == "anna"
+        assert await gate.admit(second) == "shift1"
     now += access.IDLE_LIMIT + 1
     assert await gate.admit(second) is None
 
@@ -158,7 +162,7 @@ async def test_sessions_expire_and_are_bounded(shared, monkeypatch):
 @pytest.mark.parametrize(
     ("body", "kind", "status"),
     [
-        (b'{"name": "anna", "password": "x"}', "text/plain", 400),
+        (b'{"name": "shift1", "password": "x"}', "text/plain", 400),
         (b'{"name": 1, "password": []}', "application/json", 400),
         (b"\xff{", "application/json", 400),
         (b"{}", "application/json; charset=none", 400),
@@ -179,8 +183,8 @@ async def test_scrapes_check_the_password_once_or_not_at_all(shared):
     logins = site.bridge.events.recent[Happening.LOGIN]
     logins.clear()
     for _ in range(3):
-        assert (await site.get("metrics", headers=basic("anna", PASSWORD))).status == 200
-    assert [event.who for event in logins] == ["web:anna@127.0.0.1"]
+        assert (await site.get("metrics", headers=basic("shift1", PASSWORD))).status == 200
+    assert [event.who for event in logins] == ["web:shift1@127.0.0.1"]
     await configure(site, login="always", metrics="open")
     assert [(await site.get(path)).status for path in ("metrics", "api/overview")] == [200, 401]
 

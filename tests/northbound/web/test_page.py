@@ -136,12 +136,12 @@ async def test_a_page_whose_bridge_hangs_hides_its_values_and_comes_back(site, p
 
 
 async def test_signing_in_and_out(site, page):
-    UserFile(site.state).add("anna", Role.VIEWER, "correct horse")
+    UserFile(site.state).add("shift1", Role.VIEWER, "correct horse")
     await page.visit(f"{site.url}#open=cutter")
     await page.shows(ROW("speed"))
     site.mapping["web"]["login"] = "always"
     assert await site.reload()
-    await page.type("[name=user]", "anna")
+    await page.type("[name=user]", "shift1")
     assert await page.texts("#tree") == []
     await page.type("[name=password]", "wrong")
     await page.click("#sign-in button")
