@@ -13,6 +13,8 @@ from tests.faults.site import Site
 from tests.faults.subjects import BYSTANDER, SUBJECTS, TIMEOUT
 from tests.faults.witnesses import Witnesses
 
+STUCK = 170.0
+"""A fault that takes longer has hung, and would leave the rest of a long run without any."""
 SETTLING = 1.5 * TIMEOUT * 2
 """A fault's last late reply may still cost a device its retries."""
 
@@ -113,11 +115,12 @@ class Campaign:
     async def strike_host(self, faults, until=None, pause=0.0, after_each=None):
         random = self.random("host")
         for fault in self._rounds(random, faults, until):
-            if fault in PESTS:
-                async with self.episode(fault, []):
-                    await PESTS[fault](self, random)
-            else:
-                await (FATAL | PASSING)[fault](self, random)
+            async with asyncio.timeout(STUCK):
+                if fault in PESTS:
+                    async with self.episode(fault, []):
+                        await PESTS[fault](self, random)
+                else:
+                    await (FATAL | PASSING)[fault](self, random)
             await self.site.wait(pause)
             if after_each:
                 await after_each()

@@ -22,7 +22,7 @@ RECOVERY_LIMIT = 45.0
 PUBLISHING = 0.2
 """What a subscription adds to a value's age."""
 UNNOTICED = PATIENCE + STALL_GRACE
-"""A worker that stops just before it would give a device up is itself given up this much later."""
+"""How long the main process goes on believing a worker that stands still."""
 IN_FLIGHT = 0.15
 """A request that has left the bridge takes up to this long to be noted by a simulator."""
 GROWTH = {"megabytes": 8, "descriptors": 4, "threads": 4, "tasks": 8}
@@ -39,10 +39,7 @@ class Checker:
         self._begins = {key: [span.begin for span in spans] for key, spans in record.held.items()}
         self._freezes = [one for one in record.episodes if one.fault in FREEZES]
         self._episodes, self._silences = defaultdict(list), defaultdict(list)
-        self._near = {
-            name: [one for one in record.episodes if one.struck == name or one.fault in STANDSTILLS]
-            for name in self.subjects
-        }
+        self._standstills = [one for one in record.episodes if one.fault in STANDSTILLS]
         for episode in record.episodes:
             for device in episode.devices:
                 self._episodes[device].append(episode)
@@ -67,7 +64,7 @@ class Checker:
                     served = freeze.end
             what = f"{sight.via} showed {sight.tag} = {sight.value} as Good"
             age = served - self._confirmable(sight, sight.answered)
-            more = self._allowance(sight.device, served) if age > PATIENCE / 2 else 0
+            more = self._allowance(served, limit) if age > PATIENCE / 2 else 0
             if age == math.inf:
                 yield Breach(1, "wrong value", sight.device, served, f"{what}, which the device did not hold")
             elif age > limit + more:
@@ -77,10 +74,12 @@ class Checker:
             if sight.via != "subscription" and age < math.inf:
                 self.oldest[sight.device, bool(more)] = max(self.oldest[sight.device, bool(more)], age)
 
-    def _allowance(self, device, at):
-        """For the one case that docs/reliability.md leaves out of the promise."""
-        near = [one for one in self._near[device] if one.begin <= at <= one.end + PROMISED]
-        return UNNOTICED * (any(one.struck for one in near) and any(one.fault in STANDSTILLS for one in near))
+    def _allowance(self, at, limit):
+        """A standstill of the worker adds to the age that a value had by then, until the main process must notice."""
+        for one in self._standstills:
+            if one.begin <= at <= one.end + PROMISED and not one.begin + limit < at < one.end:
+                return min(min(at, one.end) - one.begin, UNNOTICED + self.slack)
+        return 0
 
     def _confirmable(self, sight, latest):
         """The last moment up to `latest` at which the device held this value and could say so."""

@@ -17,8 +17,7 @@ async def strike(campaign, subject, fault, random):
     site = campaign.site
     simulator = site.plant.simulators[subject.name]
     # A dead station gives no right to the one that is watched.
-    async with campaign.episode(fault, [subject] * (fault != STATION)) as episode:
-        episode.struck = subject.name
+    async with campaign.episode(fault, [subject] * (fault != STATION)):
         if fault == RESET:
             simulator.reset()
             await site.wait(PROMISED)  # the bridge may notice only now

@@ -102,8 +102,6 @@ class Episode:
     begin: float
     end: float = math.inf
     recovered: float = math.inf
-    struck: str = ""
-    """The device, if it is a fault of one."""
 
     def covers(self, begin, end):
         return self.begin <= end and begin <= self.recovered

@@ -53,7 +53,7 @@ def report(campaign, checker):
     yield f"Values seen: {len(record.sights)}, of which Good: {good.total()}"
     for device, count in good.items():
         plain, excused = checker.oldest[device, False], checker.oldest[device, True]
-        yield f"  {device:<20}{count:>6} Good, the oldest {plain:.2f} s; with an allowance {excused:.2f} s"
+        yield f"  {device:<20}{count:>6} Good, the oldest {plain:.2f} s; if the worker stood still {excused:.2f} s"
     yield f"Writes: {len(record.writes)}"
     for (via, result), count in sorted(Counter((write.via, write.result) for write in record.writes).items()):
         yield f"  {via:<8}{result:<24}{count:>6}"

@@ -93,8 +93,8 @@ def test_the_clock_leaves_out_a_standstill():
     )
 
 
-def test_more_is_allowed_only_for_two_faults_at_once():
-    late, stop = 10 + PROMISED + 0.5, Episode("stop worker", (NAME, "another"), 10.5, 13)
-    assert rules(seen(1000, late, None, Episode("flip", (NAME,), 9, 13, struck=NAME))) == ["stale value"]
-    assert rules(seen(1000, late, None, Episode("flip", (NAME,), 9, 13, struck=NAME), stop)) == []
-    assert rules(seen(1000, late, None, stop)) == ["stale value"]
+def test_a_standstill_of_the_worker_adds_to_the_age_only_until_it_must_be_noticed():
+    stop = Episode("stop worker", (NAME,), 10.8, 15)
+    assert rules(seen(1000, 10.8 + PROMISED - 0.01, None, stop)) == []
+    assert rules(seen(1000, 10.8 + PROMISED + 0.01, None, stop)) == ["stale value"]
+    assert rules(seen(1000, 15.1, None, stop)) == ["stale value"]
