@@ -249,6 +249,8 @@ def _close(port: Any) -> None:
             link.close()  # first, since pyserial's shutdown would still deliver what is unsent
         with contextlib.suppress(OSError):
             port.close()
+        if link:
+            link.close()  # pyserial leaves it open if the other end has reset the connection
 
 
 def _close_unwanted(opening: "Future[Any]") -> None:
