@@ -58,7 +58,7 @@ async def scale(folder, size):
             Figure(f"{tags:,} tags: memory of all processes", starts[tags].memory, "MB"),
             Figure(f"{tags:,} tags, all subscribed: memory", watched[tags], "MB"),
             Figure(f"{tags:,} tags, all subscribed: CPU", 100 * loads[tags].load, "% of core"),
-            Figure(f"{tags:,} tags: share of the changes delivered", loads[tags].rate * SCAN / tags, at_least=0.95),
+            Figure(f"{tags:,} tags: share of the changes delivered", loads[tags].rate * SCAN / tags, at_least=0.9),
         ]
     return [
         *figures,

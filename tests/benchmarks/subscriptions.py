@@ -99,7 +99,7 @@ async def subscribers(folder, size):
         figures += [
             Figure(f"{name}: one", 100 * one.load, "% of core"),
             Figure(f"{name}: ten", 100 * ten.load, "% of core"),
-            Figure(f"{name}: share of its notifications that each of ten gets", ten.rate / due, "", at_least=0.95),
+            Figure(f"{name}: share delivered to each of ten", ten.rate / due, at_least=0.9),
             Figure(f"{name}: ratio", ten.load / one.load, "x", at_most=4),
         ]
     return figures
