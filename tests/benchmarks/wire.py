@@ -102,18 +102,19 @@ class Transaction:
 
 
 def _tap(simulator, poll):
-    """A transaction lasts from its request's first byte until its reply's last is due."""
-    transactions, receive, send = [], simulator.receive, simulator.send
+    """A transaction lasts from its request's first byte until its reply's last has left."""
+    transactions, receive, write = [], simulator.receive, simulator._write
 
     def received(data):
         transactions.append(Transaction(poll(data), time.monotonic()))
         receive(data)
 
-    def sent(reply):
-        send(reply)
-        transactions[-1].end = simulator._busy_until
+    def written(*piece):
+        if transactions:
+            transactions[-1].end = time.monotonic()
+        write(*piece)
 
-    simulator.receive, simulator.send = received, sent
+    simulator.receive, simulator._write = received, written
     return transactions
 
 
