@@ -6,6 +6,7 @@ import os
 import termios
 import tty
 from abc import abstractmethod
+from collections import deque
 from typing import Any, TypeVar
 
 from bridge.settings import DeviceSettings
@@ -20,9 +21,14 @@ PIECE = 32
 class PtySimulator(Simulator[S]):
     """Subclasses get bytes in `receive`, and answer with `send`."""
 
-    _ends: tuple[int, int] | None = None
-    _heard_until = 0.0
-    _busy_until = 0.0
+    KEEPS_ORDER = False
+    """A late reply holds up those after it, as it always does when paced. Otherwise they overtake it."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._ends: tuple[int, int] | None = None
+        self._heard_until = self._busy_until = 0.0
+        self._held: deque[tuple[float, tuple[int, int] | None, bytes]] = deque()
 
     @abstractmethod
     def receive(self, data: bytes) -> None: ...
@@ -60,10 +66,21 @@ class PtySimulator(Simulator[S]):
             start = max(now + delay, self._heard_until, self._busy_until)
             self._busy_until = start + self.wire_time(len(data))
             self._dribble(self._ends, data, start)
+        elif self.KEEPS_ORDER and (delay or self._held):
+            self._held.append((loop.time() + delay, self._ends, data))
+            if len(self._held) == 1:
+                self._release()
         elif delay:
             loop.call_later(delay, self._write, self._ends, data)
         else:
             self._write(self._ends, data)
+
+    def _release(self) -> None:
+        loop = asyncio.get_running_loop()
+        while self._held and self._held[0][0] <= loop.time():
+            self._write(*self._held.popleft()[1:])
+        if self._held:
+            loop.call_at(self._held[0][0], self._release)
 
     def _dribble(self, ends: tuple[int, int] | None, data: bytes, start: float) -> None:
         """Send in pieces, each when its last byte would have arrived."""

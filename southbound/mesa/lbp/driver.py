@@ -79,9 +79,8 @@ class LbpDriver(CyclicDriver[LbpSettings]):
         self.state.admit(identity)
         bits = 8 * (self._frame.input_size - 1), 8 * self._frame.output_size
         description = await discover(link.ask, identity, self.settings.mode, *bits)
-        self._eeprom_selected = False
+        self._eeprom_selected, self._cookie_due = False, 0.0
         values = await parameters.read_all(self._ask_slowly, pack(description).parameters)
-        await self._prove_presence()
         self.state.adopt(description, values)
         return description
 
@@ -135,7 +134,6 @@ class LbpDriver(CyclicDriver[LbpSettings]):
             if source is Source.PARAMETER and not (field := state.parameter(name)).item.is_stored:
                 if (value := await parameters.read(self._link.ask, field)) is None:
                     raise BadAddress(f"the remote does not answer for the parameter {name}.")
-                await self._prove_presence()
                 state.parameters[name] = value
         state.errors = self._link.misses
         refs = (point.ref for point in block.points)
@@ -169,7 +167,6 @@ class LbpDriver(CyclicDriver[LbpSettings]):
         field = state.parameter(name)
         if not field.item.is_stored:
             state.parameters[name] = await parameters.write(self._link.ask, field, value)
-            await self._prove_presence()
             return
         if state.outputs:
             raise Refused("set all outputs to zero first: the remote gets no process data while it stores a value.")
@@ -179,7 +176,6 @@ class LbpDriver(CyclicDriver[LbpSettings]):
         except Refused:
             state.parameters[name] = await parameters.read(self._ask_slowly, field)
             raise
-        await self._prove_presence()
         if await self._transfer(0) == RemoteFault.WATCHDOG and not state.faulted:  # our own doing
             await self._clear_faults()
 
@@ -199,10 +195,11 @@ class LbpDriver(CyclicDriver[LbpSettings]):
     async def _clear_faults(self, hold_off: bool = True) -> None:
         """Only once the remote has taken outputs of zero, or older ones would go live."""
         await self._link.ask(put(Put.CLEAR_FAULTS, 0xFF))
+        ask = partial(self._link.ask, trust_zeros=True)  # the watchdog runs, and the transfer has the last word
         for _ in range(CLEAR_POLLS):
-            if await self._link.ask(Local(Get.CLEAR_FAULTS)) == b"\0":
+            if await ask(Local(Get.CLEAR_FAULTS)) == b"\0":
                 break
-        (faults,) = await self._link.ask(Local(Get.FAULTS))
+        (faults,) = await ask(Local(Get.FAULTS))
         if faults := faults or await self._transfer(0):
             self.state.trip(faults)
             self._clear_due = time.monotonic() + CLEAR_PERIOD
@@ -215,24 +212,20 @@ class LbpDriver(CyclicDriver[LbpSettings]):
             await self._link.ask(put(Put.MEMORY, Memory.RAM))
             self._eeprom_selected = False
         began = time.monotonic()
+        proven = began < self._cookie_due
         try:
-            reply = await self._link.ask(self._process_data(image))
+            reply = await self._link.ask(self._process_data(image), trust_zeros=proven)
         except BadAddress:
             raise Unreachable(f"the remote on {self.settings.port} no longer takes its process data.") from None
         if any(reply):
             self._cookie_due = 0.0
-        elif began >= self._cookie_due:
-            await self._prove_presence()
+        elif not proven:
+            self._cookie_due = began + COOKIE_PERIOD
         self.state.confirm(int.from_bytes(reply[1:], "little"), began)
         return reply[0]
 
     def _process_data(self, image: int) -> Rpc:
         return Rpc(Special.PROCESS_DATA, image.to_bytes(self._frame.output_size, "little"), self._frame.input_size)
-
-    async def _prove_presence(self) -> None:
-        if await self._link.ask(codec.ASK_COOKIE) != bytes([codec.COOKIE]):
-            raise Unreachable(f"what answers on {self.settings.port} is not a remote. Check the cable for a short.")
-        self._cookie_due = time.monotonic() + COOKIE_PERIOD
 
     async def _identify(self) -> tuple[Identity, Discovery]:
         ask = self._link.ask

@@ -5,6 +5,8 @@ A reply does not say what it answers, and waiting `timeout` for a lost one would
 - After a miss, nothing but the cookie and the unit number is asked for, in turn, until one of them is answered at its
   first asking. Replies keep their order, so no late one can then be left, and the remote is known to be the same.
 - Then the request is repeated. Every request that the driver makes is safe to repeat.
+
+A line that is held low reads as zeros, which pass the CRC. So they count only if they come again after the cookie.
 """
 
 import asyncio
@@ -81,8 +83,16 @@ class Link:
             await asyncio.sleep(self._character * (len(request.operands) + 2) + LEAVE_TIME)
             await self._reply(request, asyncio.get_running_loop().time() + min(self._settings.timeout, 1.0) / 2)
 
-    async def ask(self, request: Request, allowance: float = 0.0) -> bytes:
+    async def ask(self, request: Request, allowance: float = 0.0, *, trust_zeros: bool = False) -> bytes:
         """The reply's data. `allowance` is the time that the remote may take over it."""
+        data = await self._ask(request, allowance)
+        if trust_zeros or not data or any(data):
+            return data
+        if await self._ask(ASK_COOKIE, allowance) != bytes([codec.COOKIE]):
+            raise Unreachable(f"what answers on {self._settings.port} is not a remote. Check the cable for a short.")
+        return await self._ask(request, allowance)
+
+    async def _ask(self, request: Request, allowance: float) -> bytes:
         now = asyncio.get_running_loop().time
         allowance += self._character * (len(request.operands) + request.reply_size + 3)
         deadline = now() + self._settings.timeout + allowance

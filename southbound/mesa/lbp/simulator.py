@@ -16,6 +16,7 @@ FRAME_GAP = 0.005
 
 class LbpSimulator(PtySimulator[LbpSettings]):
     Options = RemoteOptions
+    KEEPS_ORDER = True  # one processor on one wire; and nothing else tells what a reply answers
     options: RemoteOptions
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:

@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from bridge.errors import DeviceError, NoAnswer, Refused
+from bridge.simulation.simulator import Fault
 from southbound.mesa.codec import Status
 from southbound.mesa.lbp.survey import survey
 from southbound.mesa.simulator.clock import AwakeClock
@@ -61,6 +62,18 @@ async def test_a_late_reply_does_not_confirm_the_next_write(make_rig):
         await rig.write("o", 5.0)
 
 
+async def test_the_simulators_late_reply_holds_up_those_after_it(make_rig):
+    rig = await make_rig("serial", timeout="20ms")
+    simulator, written = rig.simulator, []
+    simulator._write = lambda _, data: written.append(data)
+    for reply, late in (b"1", False), (b"2", True), (b"3", False), (b"4", True), (b"5", False):
+        await simulator.switch(Fault.LATE, late)
+        simulator.send(reply)
+    assert written == [b"1"]
+    await until(lambda: len(written) == 5)
+    assert b"".join(written) == b"12345"
+
+
 async def test_a_slow_line_is_learnt(make_rig):
     rig = await (await make_rig("serial", cycle="2ms")).open()
     send, line = rig.simulator.send, []
@@ -104,6 +117,38 @@ async def test_a_line_that_gives_only_zeros_is_no_remote(make_rig):
     await until(lambda: [round(entry.value) for entry in rig.simulator.taken] == [2, 0])
     with pytest.raises(NoAnswer, match="answer on"):
         await rig.open()
+
+
+@pytest.mark.parametrize("way", ["read", "write"])
+async def test_one_burst_of_zeros_is_no_reply(make_rig, way):
+    rig = await (await make_rig("serial", None, cycle="1s")).open()
+    rig.remote.set("fieldvoltage", 24.0)
+    rig.remote.set("fault.watchdog", way == "write")
+    send = rig.simulator.send
+
+    def short_circuit(reply):
+        rig.simulator.send = send
+        send(bytes(len(reply)))
+
+    rig.simulator.send = short_circuit
+    if way == "read":
+        assert await rig.read("fieldvoltage") == pytest.approx(24.0, abs=0.01)
+    else:
+        with pytest.raises(Refused, match="watchdog"):
+            await rig.write("analogout0", 2.0)
+
+
+async def test_inputs_of_zero_are_proven_once_and_then_served(make_rig, monkeypatch):
+    monkeypatch.setattr("southbound.mesa.lbp.driver.COOKIE_PERIOD", 60)
+    rig = await (await make_rig("serial", cycle="1s")).open()
+    rig.remote.set("i", 7)
+    assert await rig.read("i") == 7
+    rig.remote.set("i", 0)
+    entries = listen(rig)
+    for _ in range(2):
+        await rig.driver.cycle()
+    assert [frame[:2] for frame in sent(entries)] == ["BD", "DF", "BD", "BD"]
+    assert await rig.read("i") == 0
 
 
 async def test_status_bits_stay_until_cleared(make_rig):
