@@ -1,7 +1,6 @@
 """A worker process: it runs the pollers that the main process asks for, for as long as that is alive."""
 
 import asyncio
-import gc
 import pickle
 import signal
 import socket
@@ -14,6 +13,7 @@ import uvloop
 
 from bridge.config import DeviceConfig
 from bridge.values import Outcome, Verdict
+from bridge.worker import memory
 from bridge.worker import messages as m
 from bridge.worker.channel import Channel
 from bridge.worker.poller import Poller
@@ -21,7 +21,6 @@ from bridge.worker.priority import FAST_CYCLE, Priority
 
 DEAD_MAN = 30
 """Seconds after which the kernel ends a worker whose loop is stuck, in case no main process is left to."""
-_FREED_AT_ONCE = 2000
 
 
 class Worker:
@@ -103,8 +102,7 @@ class Worker:
 
     async def _configure(self, order: m.Configure) -> None:
         known = None
-        gc.disable()  # one collection among 100,000 new objects outlasts a hardware watchdog
-        try:
+        with memory.building():
             config: DeviceConfig = await asyncio.to_thread(pickle.loads, order.config)
             running = self._pollers.get(order.run)
             poller = running[0] if running else Poller(order.run, config, order.known, self._channel)
@@ -113,13 +111,10 @@ class Worker:
                 prepared = await asyncio.to_thread(poller.prepare, config, known)
             remains = poller.belongings()
             poller.adopt(order.revision, config, *prepared)
-        finally:
-            gc.freeze()
-            gc.enable()
         if not running:
             poller.watch(order.run in self._traced)
             self._pollers[order.run] = poller, asyncio.create_task(poller.run())
-        await _free(remains)
+        await memory.free(remains)
 
     async def _stop(self, run: int, clean: bool) -> None:
         self._traced.discard(run)
@@ -132,20 +127,13 @@ class Worker:
             self._pollers.pop(run, None)
             remains = poller.belongings()
             poller.abandon()
-            await _free(remains)
+            await memory.free(remains)
 
     def _forward(self, _logger: object, level: str, fields: Any) -> Any:
         """Logs go through the main process, as a write to a full pipe would stop the polling."""
         plain = {key: v if isinstance(v, int | float | None) else str(v) for key, v in fields.items()}
         self._loop.call_soon_threadsafe(self._channel.send, m.Log(level, plain))
         raise structlog.DropEvent
-
-
-async def _free(remains: list[object]) -> None:
-    """Freeing 100,000 tags at once would outlast a hardware watchdog."""
-    while remains:
-        await asyncio.sleep(0)
-        del remains[-_FREED_AT_ONCE:]
 
 
 async def _work(descriptor: int) -> None:
