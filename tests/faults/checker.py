@@ -4,6 +4,7 @@ import bisect
 import itertools
 import math
 import statistics
+import struct
 from collections import Counter, defaultdict
 
 from bridge.supervisor import STALL_GRACE
@@ -25,7 +26,7 @@ UNNOTICED = PATIENCE + STALL_GRACE
 """How long the main process goes on believing a worker that stands still."""
 IN_FLIGHT = 0.15
 """A request that has left the bridge takes up to this long to be noted by a simulator."""
-GROWTH = {"megabytes": 8, "descriptors": 4, "threads": 4, "tasks": 8}
+GROWTH = {"megabytes": 2, "descriptors": 4, "threads": 4, "tasks": 8}
 """By how much the last third of a process's life may exceed the middle third, in medians."""
 
 
@@ -144,12 +145,14 @@ class Checker:
         return write.ended + (QUEUE_WAIT + PATIENCE if write.result == GONE else IN_FLIGHT + self.slack)
 
     def _audit(self):
-        logged, unnamed = Counter(), 0
+        listing = self.record.listings[0][1] if self.record.listings else {}
+        places = {f"unit {unit} register {at}": name for name, (unit, at, _) in listing.items()}
+        logged = Counter()
         for line in self.record.audit:
-            if line["kind"] == "write" and line["subject"].endswith(".output") and "x" not in line["value"]:
-                logged[line["subject"], line["who"].partition(":")[0], line["ok"], round(float(line["value"]), 3)] += 1
-            elif line["kind"] == "write" and line["value"].startswith("0x"):
-                unnamed += 1  # Modbus logs the raw registers of a tag whose type is not discovered yet
+            # Modbus logs the place and the raw registers of a tag that is not discovered yet.
+            name = places.get(line["subject"], line["subject"])
+            if line["kind"] == "write" and name.endswith(".output"):
+                logged[name, line["who"].partition(":")[0], line["ok"], round(_number(line["value"]), 3)] += 1
         gaps = [one for one in self.record.episodes if one.fault in UNLOGGED]
         for write in self.record.writes:
             if write.result == GONE or write.via not in ("opcua", "modbus"):
@@ -159,8 +162,6 @@ class Checker:
             key = f"{write.device}.output", write.via, write.result == GOOD, round(write.value, 3)
             if logged[key]:
                 logged[key] -= 1
-            elif write.result == "0B" and unnamed:
-                unnamed -= 1
             else:
                 yield Breach(2, "not logged", write.device, write.ended, str(write))
 
@@ -198,6 +199,14 @@ class Checker:
             for what, allowed in GROWTH.items():
                 if last[what] - middle[what] > allowed:
                     yield Breach(7, "growth", process, last["at"], f"{what} from {middle[what]} to {last[what]}")
+
+
+def _number(text):
+    """A logged value. Each output is a float of 32 or 64 bits."""
+    if not text.startswith("0x"):
+        return float(text)
+    raw = bytes.fromhex(text[2:])
+    return struct.unpack(">d" if len(raw) == 8 else ">f", raw)[0]
 
 
 def thirds(usage):

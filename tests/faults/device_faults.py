@@ -19,7 +19,7 @@ async def strike(campaign, subject, fault, random):
     # A dead station gives no right to the one that is watched.
     async with campaign.episode(fault, [subject] * (fault != STATION)):
         if fault == RESET:
-            simulator.reset()
+            site.reset(subject)
             await site.wait(PROMISED)  # the bridge may notice only now
         elif fault == STATION:
             simulator.switch_station(subject.other_station, False)

@@ -51,6 +51,7 @@ class Site:
             "LD_PRELOAD": str(folder / "clock.so"),
         }
         self._stack = contextlib.AsyncExitStack()
+        self._looked = self.now()
         self.log = []
         """The lines of the bridge's earlier lives."""
 
@@ -105,6 +106,11 @@ class Site:
         end = self.now() + seconds
         while (left := end - self.now()) > 0:
             await asyncio.sleep(left)
+
+    def reset(self, subject):
+        """Looks at once, as a write could hide the reset before the next tick."""
+        self.plant.simulators[subject.name].reset()
+        self._look(self._looked)
 
     def set_clock(self, offset):
         """For the bridge's processes only."""
@@ -166,16 +172,16 @@ class Site:
 
     async def _watch(self):
         """Moves the inputs, and looks for outputs that have changed with no write, as after a watchdog's bite."""
-        before, moved, counts = self.now(), -INPUT_PERIOD, itertools.count()
+        moved, counts = -INPUT_PERIOD, itertools.count()
         while True:
             now = self.now()
-            self._look(before)
+            self._look(self._looked)
             if now - moved >= INPUT_PERIOD:
                 moved, count = now, next(counts)
                 for subject in self.subjects:
                     self.plant.simulators[subject.name].set(subject.input.address, subject.input.rung(count))
                 self._look(now)
-            before = now
+            self._looked = now
             await asyncio.sleep(TICK)
 
     def _look(self, since):

@@ -76,6 +76,16 @@ def test_writes_of_one_request_keep_their_order():
     assert rules(Record(writes=writes, takes=takes)) == ["out of order"]
 
 
+def test_an_audit_line_with_raw_registers_counts_only_for_its_own_write():
+    line = {"kind": "write", "subject": "unit 7 register 8", "who": "modbus:x", "ok": False}
+    record = Record(
+        writes=[Write(NAME, "modbus", 4.375, 1, 2, "0B"), Write(NAME, "modbus", 6.5, 3, 4, "0B")],
+        listings=[(0, {f"{NAME}.output": (7, 8, "float64")})],
+        audit=[line | {"value": "0x401a000000000000"}, line | {"subject": "other.DINT7", "value": "0x00000001"}],
+    )
+    assert [(one.rule, one.at) for one in Checker(record, [BYSTANDER]).breaches()] == [("not logged", 2)]
+
+
 def test_bad_needs_a_fault_of_that_device_or_a_standstill_of_its_simulator():
     sights = [Sight(at, at, "modbus", NAME, "input", "0B") for at in (5, 6, 7.5)]
     assert rules(Record(sights=sights)) == rules(Record(sights=sights), slack=1) == ["Bad without a fault"]
