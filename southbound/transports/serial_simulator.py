@@ -28,7 +28,7 @@ class PtySimulator(Simulator[S]):
         super().__init__(*args, **kwargs)
         self._ends: tuple[int, int] | None = None
         self._heard_until = self._busy_until = 0.0
-        self._held: deque[tuple[float, tuple[int, int] | None, bytes]] = deque()
+        self._delayed: deque[tuple[float, tuple[int, int] | None, bytes]] = deque()
 
     @abstractmethod
     def receive(self, data: bytes) -> None: ...
@@ -66,21 +66,21 @@ class PtySimulator(Simulator[S]):
             start = max(now + delay, self._heard_until, self._busy_until)
             self._busy_until = start + self.wire_time(len(data))
             self._dribble(self._ends, data, start)
-        elif self.KEEPS_ORDER and (delay or self._held):
-            self._held.append((loop.time() + delay, self._ends, data))
-            if len(self._held) == 1:
-                self._release()
+        elif self.KEEPS_ORDER and (delay or self._delayed):
+            self._delayed.append((loop.time() + delay, self._ends, data))
+            if len(self._delayed) == 1:
+                self._send_delayed()
         elif delay:
             loop.call_later(delay, self._write, self._ends, data)
         else:
             self._write(self._ends, data)
 
-    def _release(self) -> None:
+    def _send_delayed(self) -> None:
         loop = asyncio.get_running_loop()
-        while self._held and self._held[0][0] <= loop.time():
-            self._write(*self._held.popleft()[1:])
-        if self._held:
-            loop.call_at(self._held[0][0], self._release)
+        while self._delayed and self._delayed[0][0] <= loop.time():
+            self._write(*self._delayed.popleft()[1:])
+        if self._delayed:
+            loop.call_at(self._delayed[0][0], self._send_delayed)
 
     def _dribble(self, ends: tuple[int, int] | None, data: bytes, start: float) -> None:
         """Send in pieces, each when its last byte would have arrived."""
