@@ -110,6 +110,6 @@ async def idle(folder, size):
     real, _ = await _idle(folder / "real", size, "10ms")
     return [
         Figure("as shipped, with its two Mesa devices at a cycle of 100 ms", demo, "% of core", at_most=10),
-        Figure("with those at the 10 ms that real ones need", real, "% of core"),
+        Figure("with those at the 10 ms that real ones need", real, "% of core", at_most=10),
         Figure("memory of all processes", memory, "MB"),
     ]
