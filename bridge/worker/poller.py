@@ -21,6 +21,7 @@ from bridge.worker.channel import Channel
 from bridge.worker.health import DeviceHealth, Station
 from bridge.worker.jobs import Jobs
 from bridge.worker.messages import Contested, Discovered, Numbering, Statistics, Traced
+from bridge.worker.metronome import Metronome
 from bridge.worker.scanner import Scanner
 from bridge.worker.schedule import Schedule
 
@@ -218,19 +219,18 @@ class Poller(Host):
 
     async def _cycle(self, period: float) -> None:
         urgency.set(Urgency.CYCLE)
-        due = time.monotonic()
+        metronome = Metronome(period)
         while self._health.is_open(""):
             try:
                 await self._health.attempt(self._driver.cycle)
             except DeviceError as error:
                 self._health.lose(error.station if isinstance(error, Unreachable) else "", str(error))
-            now = time.monotonic()
-            due = max(due + period, now)
-            await asyncio.sleep(due - now)
+            await asyncio.sleep(metronome.pause(time.monotonic()))
 
     async def _tick(self) -> None:
+        metronome = Metronome(TICK)
         for count in range(1, 2**62):
-            await asyncio.sleep(TICK)
+            await asyncio.sleep(metronome.pause(time.monotonic()))
             self._scanner.pulse()
             self._guard()
             if count % 5 == 0 and self._scanner.schedule:
