@@ -1,6 +1,7 @@
 """Modbus reads, by one libmodbus client that waits for each reply."""
 
 import contextlib
+import os
 import statistics
 from collections import defaultdict
 
@@ -32,7 +33,18 @@ def _bridge(folder, port, registers, scan):
     return bridge(folder, {"modbus": {"listen": f"127.0.0.1:{port}"}, "devices": {"ramp": device}}, port)
 
 
-async def _compare(folder, tool, size, registers, scan):
+@contextlib.contextmanager
+def _one_core():
+    """For the programs that are started meanwhile. No request then waits for another core to wake."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+async def _compare(folder, tool, size, registers, scan, where=""):
     """The three servers take turns, so that a noisy spell of the machine hits each."""
     ports = {name: free_port() for name in ("fieldbridge", "pymodbus", "libmodbus")}
     ours, python, c = ports.values()
@@ -42,21 +54,25 @@ async def _compare(folder, tool, size, registers, scan):
 
     results = defaultdict(list)
     async with contextlib.AsyncExitStack() as stack:
-        for server in (
+        servers = (
             _bridge(folder / "bridge", ours, registers, f"{scan}s"),
             started(folder / "pymodbus", *module("peers.stock_pymodbus", python, registers), port=python),
             started(folder / "c", tool, "serve", c, registers, port=c),
-        ):
-            await stack.enter_async_context(server)
+        )
+        programs = [await stack.enter_async_context(server) for server in servers]
         await until(served)
         for _ in range(size.rounds):
-            for name, port in ports.items():
-                results[name].append(await read(tool, port, registers, size.seconds / 2))
-    rates = {name: statistics.median(rate for rate, _ in rounds) for name, rounds in results.items()}
-    news = statistics.median(news for _, news in results["fieldbridge"]) / (registers // SPAN / scan)
-    case = f"{registers:,} registers, new each {scan * 1000:g} ms"
+            for (name, port), program in zip(ports.items(), programs, strict=True):
+                before, seconds = program.cpu(), size.seconds / 2
+                rate, news = await read(tool, port, registers, seconds)
+                results[name].append((rate, news, (program.cpu() - before) / (rate * seconds)))
+    medians = {name: [*map(statistics.median, zip(*rounds, strict=True))] for name, rounds in results.items()}
+    rates = {name: rate for name, (rate, _, _) in medians.items()}
+    news = medians["fieldbridge"][1] / (registers // SPAN / scan)
+    case = f"{registers:,} registers, new each {scan * 1000:g} ms{where}"
     return [
         *(Figure(f"{case}: {name}", rate, "reads/s") for name, rate in rates.items()),
+        *(Figure(f"{case}: {name}, CPU", 1e6 * cpu, "µs/read") for name, (_, _, cpu) in medians.items()),
         Figure(f"{case}: share of the sweeps seen", news, at_least=0.9),
         Figure(f"{case}: ratio to pymodbus", rates["fieldbridge"] / rates["pymodbus"], "x", at_least=5),
         Figure(f"{case}: ratio to libmodbus", rates["fieldbridge"] / rates["libmodbus"], "x", at_least=0.5),
@@ -66,7 +82,8 @@ async def _compare(folder, tool, size, registers, scan):
 async def modbus(folder, size):
     """Reads of 125 registers, beside pymodbus and libmodbus, whose values do not change"""
     tool = await build(folder)
-    return [
-        *await _compare(folder / "one", tool, size, SPAN, 0.01),
-        *await _compare(folder / "many", tool, size, max(2, size.tags // SPAN) * SPAN, 0.5),
-    ]
+    many = max(2, size.tags // SPAN) * SPAN
+    figures = await _compare(folder / "one", tool, size, SPAN, 0.01)
+    figures += await _compare(folder / "many", tool, size, many, 0.5)
+    with _one_core():
+        return figures + await _compare(folder / "pinned", tool, size, many, 0.5, ", on one core")
