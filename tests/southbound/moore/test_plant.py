@@ -41,6 +41,21 @@ async def test_a_setpoint_written_over_opc_ua_moves_the_process_value_seen_over_
         await until(lambda: near(280))
 
 
+async def test_a_modbus_mask_write_goes_by_the_stations_own_bit_commands(make_plant):
+    port, tags = free_port(), {"word": {"address": "s23.c9", "access": "rw", "modbus": {"register": 0}}}
+    modbus = {"listen": port, "allow_write": ["127.0.0.1"]}
+    plant = await make_plant({"modbus": modbus, "devices": {"d": device(modbus_unit=3, tags=tags)}})
+    simulator = plant.simulators["d"]
+    await plant.embed()
+    await plant.shows("d.word", 0x0011)
+    async with AsyncModbusTcpClient("127.0.0.1", port=port, timeout=30) as hmi:
+        reply = await hmi.mask_write_register(address=0, and_mask=0xFFF6, or_mask=0x0008, device_id=3)
+    assert not reply.isError()
+    sends = [(send.type, send.data) for send in simulator.ici.commands if isinstance(send, c.SendParameter)]
+    assert sends == [(c.SendType.MASK_OFF, (1,)), (c.SendType.MASK_ON, (8,))]
+    assert simulator.get("s23.c9") == 0x0018
+
+
 async def test_discovery_actions_and_a_station_that_hangs(make_plant):
     entry = device({"ack_delay": False}, stations=None, link_timeout="30s", writable=["s23.*"], read_back="50ms")
     plant = await make_plant({"devices": {"d": entry}})
