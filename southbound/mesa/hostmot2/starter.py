@@ -11,7 +11,7 @@ from functools import partial
 
 from bridge.errors import BadAddress, Refused, Unreachable
 from southbound.mesa import parameters
-from southbound.mesa.codec import in_words
+from southbound.mesa.codec import Memory, Put, in_words, put
 from southbound.mesa.descriptors import Identity
 from southbound.mesa.discovery import Ask, discover, require_tables
 from southbound.mesa.fields import pack
@@ -50,6 +50,8 @@ class Starter:
     async def start(self, channel: Channel) -> bool:
         """Returns False if the remote is there but keeps a fault."""
         channel.halt()
+        if channel.unsettled:
+            await self._settle(channel)
         started = await self._start_alone(channel)
         if started.identity is None and not _is_faulted(started):
             channel.was_away = True
@@ -145,6 +147,19 @@ class Starter:
             state.adopt(state.description, state.parameters)
             channel.described = channel.was_away = True
 
+    async def _settle(self, channel: Channel) -> None:
+        """Leave the EEPROM before a start sends process data. Reading the remote again would stop the port for long."""
+        channel.was_away = True
+        try:
+            async with self.setup([channel]) as found:
+                if channel in found:
+                    await found[channel][1](put(Put.MEMORY, Memory.RAM))
+                    channel.unsettled = False
+        except Refused as error:
+            raise Refused(f"{channel.name}: the remote's EEPROM may be open, and must be closed; {error}") from None
+        if channel.unsettled:
+            raise absence(channel, self._baud)
+
     async def _learn(self, channel: Channel, identity: Identity | None) -> None:
         """Raises `Refused` for a remote that cannot be used, or not yet."""
         try:
@@ -174,7 +189,7 @@ class Starter:
         except BadAddress:
             pass  # a bad line, since the remote ignored even a local command: the next start tries again
         except Refused as error:
-            channel.refusal = identity, str(error)
+            channel.refusal, channel.unsettled = (identity, str(error)), False
         except Unreachable as error:
             if not error.station:
                 raise

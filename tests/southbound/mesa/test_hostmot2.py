@@ -9,6 +9,7 @@ from bridge.driver import Reading
 from bridge.errors import InUse, Refused, Unreachable, UserError
 from bridge.mapping.validation import from_keys
 from bridge.values import Quality
+from southbound.mesa.codec import Memory, Put, Special, Transfer, put
 from southbound.mesa.descriptors import Item, ItemType
 from southbound.mesa.hostmot2.bus import resource_file
 from southbound.mesa.hostmot2.registers import Io, word
@@ -105,6 +106,35 @@ async def test_a_remembered_remote_joins_a_running_port(make_rig):
         await rig.write(name, 0.0)
     await rig.driver.call(rig.driver.offer(rig.driver.settings, {}).actions[1], ())
     assert await rig.read("ch3.param.gain") == 0
+
+
+async def test_a_remote_that_left_while_its_eeprom_was_read_closes_it_first_and_is_not_read_again(make_rig):
+    rig = await (await make_rig("ethernet", channels=[0, 3])).open()
+    remote, heard = rig.simulator.remotes[3], []
+    answer, to_eeprom, to_ram = remote.answer, put(Put.MEMORY, Memory.EEPROM), put(Put.MEMORY, Memory.RAM)
+
+    def leave(request):
+        if request == to_eeprom:
+            rig.simulator.absent.add("ch3")
+        return answer(request)
+
+    remote.answer = leave
+    await rig.open()
+    assert "ch3" in rig.simulator.absent
+    remote.answer = lambda request: heard.append(request) or answer(request)
+    with pytest.raises(Unreachable, match="ch3: no remote answers"):
+        await rig.driver.open_station("ch3")
+    rig.simulator.absent.clear()  # it was never without power
+    await rig.write("ch0.o", 1.0)
+    with pytest.raises(Refused, match="first set the outputs of ch0 to zero"):
+        await rig.driver.open_station("ch3")
+    await rig.write("ch0.o", 0.0)
+    await rig.driver.open_station("ch3")
+    assert Special.PROCESS_DATA not in [request.code for request in heard[: heard.index(to_ram)]]
+    assert not [request for request in heard if isinstance(request, Transfer)]
+    await rig.write("ch3.o", 1.0)
+    await rig.write("ch0.o", 1.0)
+    assert (await rig.read("ch3.param.gain")).quality is Quality.UNCERTAIN
 
 
 async def test_a_slow_start_gives_way_to_a_neighbours_watchdog(pair):
