@@ -22,12 +22,10 @@ from bridge.worker.health import DeviceHealth, Station
 from bridge.worker.jobs import Jobs
 from bridge.worker.messages import Contested, Discovered, Numbering, Statistics, Traced
 from bridge.worker.metronome import Metronome
-from bridge.worker.scanner import Scanner
+from bridge.worker.scanner import GRACE, Scanner
 from bridge.worker.schedule import Schedule
 
 TICK = 0.1
-GRACE = 0.6
-"""What the guard adds to a device's patience. With a `TICK` it stays within the promised second."""
 CALL_LIMIT = 120.0
 """No open or read may take longer than this, whatever else the device answers meanwhile."""
 CLOSE_LIMIT = 2.0
@@ -244,7 +242,7 @@ class Poller(Host):
         """Keeps the promise that silence turns tags Bad, even if the driver's own time limits do not."""
         reads, health, settings = self._scanner.under_way, self._health, self._config.settings
         tries = settings.retries + 1
-        self._scanner.expire(settings.timeout * tries + GRACE)
+        self._scanner.expire(settings.timeout * tries, tries)
         if not reads:
             return
         now, oldest = time.monotonic(), min(reads.values())

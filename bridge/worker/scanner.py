@@ -18,6 +18,8 @@ from bridge.worker.health import DeviceHealth
 from bridge.worker.messages import Changes
 from bridge.worker.schedule import REFUSED_PERIOD, Entry, Queue, Schedule
 
+GRACE = 0.6
+"""What is added to a device's patience. With the poller's tick, it stays within the promised second."""
 STANDSTILL = 0.5
 """A worker that has not run for this long cannot tell how old the replies are that it then finds."""
 
@@ -94,22 +96,29 @@ class Scanner:
         if self.schedule and (entry := self.schedule.entry_of.get(address)):
             self._enqueue(entry, min(entry.due, time.monotonic()))
 
-    def expire(self, limit: float) -> None:
-        """Turn Bad the process values that lost replies have made `limit` later than their lane is anyway.
+    def expire(self, waits: float, tries: int) -> None:
+        """Turn Bad the process values that are overdue. `waits` is what the timeouts of all `tries` add up to.
 
-        A device that answers now and then is never given up, while each block waits for the retries of all others.
+        A device that answers now and then is never given up. Its driver may keep a read waiting behind others,
+        and each block waits for the retries of all others in its lane.
         """
         now, missed = time.monotonic(), self._health.last_miss
-        if self.schedule is None or now - missed > 2 * limit:
+        for entry, began in self.under_way.items():
+            if now - began > waits + max(GRACE, entry.usual, entry.block.allowance * tries):
+                self._overdue(entry, "as other requests hold up its read. Check the line and its stations.")
+        if self.schedule is None or now - missed > 2 * (waits + GRACE):
             return
         entries = [entry for entry in self.schedule.entries() if not entry.spare]
         rounds: defaultdict[str, float] = defaultdict(float)
         for entry in entries:
             rounds[entry.lane] += max(entry.usual, entry.block.allowance)
         for entry in entries:
-            if 0 < entry.due < min(missed, now - limit - rounds[entry.lane]) and self._spoil(entry):
-                fault = "is overdue, as too many replies are lost. Check the line for noise."
-                self._health.report(entry.block.points[0].address, f"{_extent(entry)} {fault}")
+            if 0 < entry.due < min(missed, now - waits - max(GRACE, rounds[entry.lane])):
+                self._overdue(entry, "as too many replies are lost. Check the line for noise.")
+
+    def _overdue(self, entry: Entry, cause: str) -> None:
+        if entry.live and not entry.spare and self._spoil(entry):
+            self._health.report(entry.block.points[0].address, f"{_extent(entry)} is overdue, {cause}")
 
     async def work(self, lane: Lane) -> None:
         loop = asyncio.get_running_loop()
