@@ -32,6 +32,8 @@ class EventKind(StrEnum):
     """A person has asked to trust a client's certificate."""
     MAPPING = "mapping"
     """Which mapping is in force: at the start, and when its file begins or ceases to differ from it."""
+    ROLE = "role"
+    """A redundant bridge has a new role, or a person has asked for a handover. The subject is the bridge's name."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -15,6 +15,7 @@ from bridge.listeners import listening as listening
 from bridge.live_tags import LiveTags
 from bridge.mapping.model import LoadedMapping
 from bridge.mapping.problems import Problems
+from bridge.role import Redundancy
 from bridge.settings import HostPort
 from bridge.settings import Settings as SettingsBase
 from bridge.storage.folder import State
@@ -92,6 +93,8 @@ class BridgeView(Protocol):
     started_at: float
     simulated: bool
     """The values come from simulators, as under `run --simulate` and `demo`. A server must make that plain."""
+    redundancy: Redundancy | None
+    """None without a `redundancy` section. It is the same object for as long as the bridge runs."""
 
     @property
     def devices(self) -> Mapping[str, DeviceView]:

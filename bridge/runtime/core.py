@@ -20,6 +20,7 @@ from bridge.history import History
 from bridge.live_tags import LiveTags
 from bridge.mapping.loader import load
 from bridge.mapping.model import LoadedMapping, Overrides
+from bridge.role import Redundancy
 from bridge.runtime import logs
 from bridge.runtime.device_set import DeviceSet
 from bridge.runtime.logins import PasswordChecker
@@ -79,6 +80,7 @@ class Bridge:
         self._audit: AuditLog | None = None
         self._ticker: asyncio.Task[None] | None = None
         self._changing = asyncio.Lock()
+        self.redundancy: Redundancy | None = None
         self.view: BridgeView = _View(self)
         self.store.overdue.connect(self._check_workers)
 
@@ -278,6 +280,7 @@ class _View(BridgeView):
         self.servers = bridge.servers
         self.started_at = bridge.started_at
         self.simulated = bridge.simulated
+        self.redundancy = bridge.redundancy
 
     @property
     def devices(self) -> Mapping[str, DeviceView]:
