@@ -70,6 +70,8 @@ class Identity(NamedTuple):
     client_id: str
     login: Credentials
     will: Message
+    may_speak: Callable[[], bool] = lambda: True
+    """Asked before each message. When a redundant bridge is no longer active, its connection ends in silence."""
 
 
 class _Client(paho.Client):
@@ -102,6 +104,7 @@ class Connection:
         self.received: Signal[[Message]] = Signal()
         self._timeout = settings.timeout
         self._broker = broker
+        self._may_speak = identity.may_speak
         self._loop = asyncio.get_running_loop()
         self._changed = asyncio.Event()
         self._accepted = False
@@ -125,6 +128,8 @@ class Connection:
 
     async def open(self) -> None:
         """Raises `LinkLost`."""
+        if not self._may_speak():
+            raise LinkLost("was left", Cause.UNREACHABLE)
         connected: asyncio.Future[Exception | None] = self._loop.create_future()
         threading.Thread(target=self._connect, args=[connected], name="mqtt-connect", daemon=True).start()
         try:
@@ -150,6 +155,8 @@ class Connection:
 
     def publish(self, message: Message, qos: int) -> int:
         """Returns the packet ID."""
+        if not self._may_speak():
+            self.close()
         packet_id = self._client.publish(message.topic, message.payload, qos, message.retained).mid
         self._sent()
         return packet_id
@@ -258,6 +265,9 @@ class Connection:
         self.wake()
 
     def _write(self) -> None:
+        if not self._may_speak():
+            self.close()
+            return
         self._client.loop_write()
         self._watch_writing()
 

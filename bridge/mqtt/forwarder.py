@@ -1,4 +1,8 @@
-"""A server that publishes to a broker: it tries its brokers for ever, and stores the changes that no session takes."""
+"""A server that publishes to a broker: it tries its brokers for ever, and stores the changes that no session takes.
+
+Of a redundant pair, only the active bridge is connected, and only it stores changes. Both have the same client ID.
+So the broker ends a frozen bridge's connection, and publishes its will, before it accepts the partner's [MQTT-3.1.4-3].
+"""
 
 import asyncio
 import contextlib
@@ -6,18 +10,21 @@ import itertools
 import time
 from abc import abstractmethod
 from collections import Counter
+from collections.abc import Callable
 
 import structlog
 
 from bridge.backoff import Backoff
 from bridge.broker_settings import Broker, BrokerSettings
-from bridge.feed import Feed
+from bridge.feed import Change, Feed
+from bridge.history import NOT_RECORDED
 from bridge.mqtt.broker_record import BrokerRecord
 from bridge.mqtt.connection import Identity, LinkLost, Message
 from bridge.mqtt.credentials import Credentials
 from bridge.mqtt.link import BrokerLink
 from bridge.mqtt.outbox import Outbox, worth_storing
 from bridge.mqtt.session import BrokerSession, Resources
+from bridge.role import is_active
 from bridge.selection import chooser
 from bridge.server import BridgeView, Client, Server
 from bridge.settings import show_size
@@ -64,6 +71,14 @@ class Forwarder(Server):
         self._stopping = asyncio.Event()
         self._said_goodbye = False
         self._tasks: list[asyncio.Task[None]] = []
+        self._was_active = self._is_active()
+        self._active_at = time.time()
+        """When the bridge was last seen to be active. After a freeze, that is long before its role changes."""
+        self._gap_stored = False
+        self._activated = asyncio.Event()
+        self._connecting: asyncio.Task[None] | None = None
+        """Tries the brokers, for as long as the bridge stays active."""
+        self._disconnect: Callable[[], None] = lambda: None
 
     @abstractmethod
     def will(self) -> Message:
@@ -83,10 +98,16 @@ class Forwarder(Server):
         feed = self.feed = Feed(self.bridge.tags, chooser(self._section, self._common, self.bridge.mapping))
         if not self._outbox.stored:
             feed.take()  # the present values: no stored gap needs ending, and each session starts with them
-        self._tasks = [asyncio.create_task(self._try_brokers(feed)), asyncio.create_task(self._keep_storing(feed))]
+        self._tasks = [
+            asyncio.create_task(self._connect_while_active(feed)),
+            asyncio.create_task(self._keep_storing(feed)),
+        ]
+        if self.bridge.redundancy:
+            self._disconnect = self.bridge.redundancy.changed.connect(self._follow_role)
 
     async def stop(self) -> None:
         self._stopping.set()
+        self._disconnect()
         if self._tasks:
             if self.session:
                 self.session.finish()
@@ -95,7 +116,7 @@ class Forwarder(Server):
             await asyncio.wait(self._tasks)
         if self.feed is not None:
             unsent, gaps = self.feed.take(), self.feed.close()
-            self._outbox.store(worth_storing(unsent if self._said_goodbye else unsent + gaps))
+            self._store(unsent if self._said_goodbye else unsent + gaps)
         await self._outbox.close()
 
     async def remap(self) -> None:
@@ -108,11 +129,14 @@ class Forwarder(Server):
 
     @property
     def healthy(self) -> bool:
-        return self.publishing and not (self._outbox.fault or self._not_accepted())
+        return (self.publishing or not self._is_active()) and not (self._outbox.fault or self._not_accepted())
 
     def status(self) -> str:
         outbox = self._outbox
-        if self.session:
+        active = self._is_active()
+        if not active:
+            sentences = ["Not connected: only the active bridge publishes."]
+        elif self.session:
             sentences = [self.describe_session()]
             if refused := list(self._records[self.broker].refused().values()):
                 sentences.append(f"The broker {refused[0]}.")
@@ -122,13 +146,15 @@ class Forwarder(Server):
                 sentences.append(self.session.describe_unconfirmed())
         else:
             sentences = []
-        if not self.publishing:
+        if active and not self.publishing:
             sentences += [f"{broker} {reason}." for broker, reason in self._trouble.items()]
         if not sentences:
             sentences.append(f"Connecting to {self.broker}.")
         if outbox.has_backlog or outbox.held:
             size = f"{show_size(outbox.queue.size)} of {show_size(self._common.max_size)}"
             sentences.append(f"{outbox.stored:,} changes are stored; {size}.")
+            if not active:
+                sentences.append("They are sent when this bridge is active again.")
         if outbox.fault:
             sentences.append(f"Changes cannot be stored: {outbox.fault}")
         if dropped := self.counters()["changes_dropped_total"]:
@@ -164,10 +190,53 @@ class Forwarder(Server):
             return 0
         return len(self._records[self.broker].refused().keys() | self.session.unconfirmed.keys())
 
+    def _is_active(self) -> bool:
+        return is_active(self.bridge.redundancy)
+
+    def _follow_role(self) -> None:
+        active, feed = self._is_active(), self.feed
+        if active:
+            self._activated.set()
+        if active == self._was_active or feed is None:
+            return
+        self._was_active = active
+        self._trouble.clear()
+        feed.take()  # what the tags do on a standby is not what the plant does
+        if active:
+            self._store(feed.present() if self._gap_stored else [])
+            return
+        # Where no will tells the subscribers, the last stored values must not seem to hold from now on.
+        self._gap_stored = not self.publishing
+        if self._gap_stored:
+            self._outbox.store(worth_storing((tag, self._active_at, NOT_RECORDED, None) for tag in feed.tags))
+        self._stop_connecting()
+
+    def _stop_connecting(self) -> None:
+        if connecting := self._connecting:
+            self._connecting = None  # a second cancel would interrupt its clean-up
+            connecting.cancel()
+
+    def _store(self, changes: list[Change]) -> None:
+        if self._is_active():
+            self._active_at = time.time()
+            if changes:
+                self._outbox.store(worth_storing(changes))
+
+    async def _connect_while_active(self, feed: Feed) -> None:
+        while not self._stopping.is_set():
+            while not self._is_active():
+                self._activated.clear()
+                await self._activated.wait()
+            connecting = self._connecting = asyncio.create_task(self._try_brokers(feed))
+            try:
+                await asyncio.wait([connecting])
+            finally:
+                self._stop_connecting()
+                await asyncio.wait([connecting])
+
     async def _keep_storing(self, feed: Feed) -> None:
         while not self._stopping.is_set():
-            if not (self.session and self.session.takes_changes):
-                self._outbox.store(worth_storing(feed.take()))
+            self._store([] if self.session and self.session.takes_changes else feed.take())
             await self._outbox.persist()
             await self._pause(STORE_EVERY)
 
@@ -187,14 +256,14 @@ class Forwarder(Server):
             if lasted > LONG_STEADY:
                 self._records[broker].patience = 1
             await self._pause(backoff.next())
-            if self._stopping.is_set():
+            if self._stopping.is_set() or not self._is_active():
                 return
 
     def _delivered(self) -> int:
         return self.counts["changes_forwarded_total"]
 
     async def _use_broker(self, feed: Feed) -> None:
-        identity = Identity(self._client_id, self._login, self.will())
+        identity = Identity(self._client_id, self._login, self.will(), self._is_active)
         link = BrokerLink(self._common, self._records[self.broker], identity, qos=self._qos)
         session = None
         try:
@@ -217,6 +286,8 @@ class Forwarder(Server):
                 session.give_back()
 
     def _report(self, reason: str) -> None:
+        if not self._is_active():
+            return
         if self._trouble.get(self.broker) != reason:
             log.warning(f"{self._section}: {self.broker} {reason}. Changes are stored meanwhile.")
         self._trouble[self.broker] = reason

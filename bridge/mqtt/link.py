@@ -139,7 +139,15 @@ class BrokerLink:
 
     async def ask_for_echoes(self, topics: list[str]) -> None:
         """Subscribe to the server's own topics, if the echo will be needed."""
-        if self._settings.confirm is Confirm.NONE or self._prefers_reason_codes:
+        if not self._prefers_reason_codes:
+            await self._subscribe_to_own(topics)
+
+    async def ask_for_wills(self) -> None:
+        """Have `messages` also bring a will that is the same as this link's, which can only be a partner's."""
+        await self._subscribe_to_own([self._identity.will.topic])
+
+    async def _subscribe_to_own(self, topics: list[str]) -> None:
+        if self._settings.confirm is Confirm.NONE:
             return
         if self.record.closes_on_subscribing >= _CLOSES_TO_BLAME and not self.record.has_subscribed:
             return
@@ -302,7 +310,8 @@ class BrokerLink:
                 self._decide(publication, Fate.ACCEPTED)
 
     def _on_received(self, message: Message) -> None:
-        if message.topic not in self._own_topics:
+        will = self._identity.will
+        if message.topic not in self._own_topics or (message.topic, message.payload) == (will.topic, will.payload):
             if len(self._inbox) < MAX_RECEIVED:
                 self._inbox.append(message)
             else:

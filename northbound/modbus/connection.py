@@ -18,6 +18,7 @@ from typing import Protocol, cast
 import structlog
 
 from bridge.live_tags import FreshCopy
+from bridge.role import is_active
 from northbound.modbus.codec import SPAN, Code, Frame, Framer, Function, NotModbus, Refusal, Table
 from northbound.modbus.directory import Directory, Units
 from northbound.modbus.session import ModbusSession
@@ -109,6 +110,8 @@ class Connection(asyncio.Protocol):
     def _read_at_once(self, data: bytes) -> bool:
         """The short way for a lone register read that succeeds, which is nearly all that HMIs send."""
         if self.busy or self._waiting or self._framer.partial or self.session.written:
+            return False
+        if self.session.redundancy and not is_active(self.session.redundancy):
             return False
         directory, request = self._directory.get(), data[2:]
         if not (reply := directory.replies.get(request) or self._slice(directory, request)):

@@ -1,6 +1,7 @@
 """Answers the requests of one client, one at a time."""
 
 import asyncio
+import contextlib
 import time
 from collections import Counter
 from collections.abc import Coroutine
@@ -8,6 +9,7 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any
 
+from bridge import role
 from bridge.events import EventKind
 from bridge.live_tags import FreshCopy
 from bridge.server import BridgeView
@@ -53,6 +55,7 @@ class ModbusSession:
         self.may_write = may_write
         self.written: dict[Tag, float] = {}
         """What this client wrote and has not read since, and when the device took it."""
+        self.redundancy = bridge.redundancy
         self._bridge = bridge
         self._directory = directory
         self._who = f"modbus:{host}"
@@ -60,6 +63,8 @@ class ModbusSession:
 
     def answer(self, frame: Frame, waited: float, at_arrival: Units) -> bytes | Coroutine[Any, Any, bytes]:
         """The reply, or a coroutine for it. A write is queued before this returns, unless it has `waited` too long."""
+        if self.redundancy and not role.is_active(self.redundancy):
+            return self._refuse_as_standby(frame, role.refusal(self.redundancy))
         try:
             request = codec.decode(frame.pdu)
             if isinstance(request, Change):
@@ -82,6 +87,13 @@ class ModbusSession:
         self._counts["exceptions"] += 1
         return frame.refuse(code)
 
+    def _refuse_as_standby(self, frame: Frame, reason: str) -> bytes:
+        """Every request gets the same code, so that a client needs one rule to go to the partner."""
+        with contextlib.suppress(Refusal):
+            if isinstance(request := codec.decode(frame.pdu), Change):
+                self._record(frame, _write_of(frame, request), Refusal(Code.NO_RESPONSE, reason))
+        return self._refuse(frame, Code.NO_RESPONSE)
+
     def _read(self, frame: Frame, read: Read) -> bytes:
         data = self._unit(frame).image(read.table).read(read.address, read.quantity)
         return frame.reply(codec.read_reply(frame.pdu[0], read.table, data))
@@ -99,6 +111,8 @@ class ModbusSession:
     ) -> bytes:
         if fetching:
             await asyncio.shield(fetching)  # if it fails, the tags' quality says so
+        if not role.is_active(self.redundancy):
+            return self._refuse(frame, Code.NO_RESPONSE)
         try:
             return self._read(frame, read)
         except Refusal as refusal:
@@ -109,9 +123,7 @@ class ModbusSession:
         self, frame: Frame, request: Change, waited: float, at_arrival: Units
     ) -> tuple[list[Tag], asyncio.Future[Outcome]]:
         """Check the whole request, then queue it. What is refused here is recorded like any other write."""
-        write = request.write if isinstance(request, ReadWrite) else request
-        if isinstance(write, MaskWrite):
-            write = codec.Write(Table.REGISTER, write.address, frame.pdu[5:])
+        write = _write_of(frame, request)
         try:
             if not self.may_write:
                 self._counts["writes_denied"] += 1
@@ -183,6 +195,13 @@ class ModbusSession:
         if tag and refusal.code is Code.ILLEGAL_ADDRESS:
             verdict = Verdict.NOT_WRITABLE
         self._bridge.writes.refuse(EventKind.WRITE, subject, data, self._who, Outcome(verdict, str(refusal)))
+
+
+def _write_of(frame: Frame, request: Change) -> codec.Write:
+    write = request.write if isinstance(request, ReadWrite) else request
+    if isinstance(write, MaskWrite):
+        return codec.Write(Table.REGISTER, write.address, frame.pdu[5:])
+    return write
 
 
 def _targets(unit: Unit | None, write: codec.Write) -> list[object]:

@@ -23,7 +23,8 @@ class MqttPublisher(Forwarder):
         return Message(self._settings.status_topic, payload, retained=True)
 
     async def make_session(self, resources: Resources) -> BrokerSession:
-        return JsonSession(self._settings, resources, self._texts_of, simulated=self.bridge.simulated)
+        simulated, redundant = self.bridge.simulated, self.bridge.redundancy is not None
+        return JsonSession(self._settings, resources, self._texts_of, simulated=simulated, redundant=redundant)
 
     def _texts_of(self, name: str) -> Mapping[int, str] | None:
         tag = self.bridge.tags.by_name.get(name)  # a stored change may outlive its tag

@@ -3,6 +3,7 @@
 - It starts with the status `online`, and ends with the status `offline`, or else the will says that.
 - Every tag's present value is published once on each connection, and again after its stored changes. So a
   subscriber that looks only at the last message is never left with an old value.
+- On a redundant bridge, the status `online` is published again if the partner's will comes late.
 """
 
 import itertools
@@ -37,12 +38,20 @@ class JsonSession(BrokerSession):
     """The session turns changes into JSON messages. Its keys for held changes are their topics."""
 
     def __init__(
-        self, settings: MqttSettings, resources: Resources, texts_of: payloads.TextsOf, *, simulated: bool
+        self,
+        settings: MqttSettings,
+        resources: Resources,
+        texts_of: payloads.TextsOf,
+        *,
+        simulated: bool,
+        redundant: bool,
     ) -> None:
         super().__init__(settings, resources)
         self._settings = settings
         self._texts_of = texts_of
         self._simulated = simulated
+        self._redundant = redundant
+        self._heard_will = False
         self._present_due: dict[Tag, None] = {}
         """An ordered set of the tags whose present value is to be published."""
         self._replayed: set[str] = set()
@@ -51,6 +60,8 @@ class JsonSession(BrokerSession):
 
     async def speak(self) -> None:
         await self.link.ask_for_echoes([f"{self._settings.topic}/#"])
+        if self._redundant:
+            await self.link.ask_for_wills()
         await self._announce()
         await self.link.wait_for_fates()
         self.takes_changes = True
@@ -63,12 +74,19 @@ class JsonSession(BrokerSession):
                 break
             busy |= await self._send_stored()
             await self._retry_refused()
+            if self._heard_will:
+                await self._announce()
             self.settle()
             if not busy:
                 await self.wait_for_changes()
         await self.link.wait_for_fates()
         self.settle_all()
         await self.link.say_goodbye(self._status(online=False))
+
+    def hear(self, message: Message) -> None:
+        if self._redundant and message.topic == self._settings.status_topic and not message.retained:
+            self._heard_will = True
+            self.feed.has_changes.set()
 
     def on_fate(self, publication: Publication, key: str, sent: Parcel) -> None:
         if publication.fate is not Fate.REFUSED:
@@ -95,6 +113,7 @@ class JsonSession(BrokerSession):
 
     async def _announce(self) -> None:
         await self.link.wait_for_room()
+        self._heard_will = False
         self.send(self._status(online=True), self._settings.status_topic)
 
     def _status(self, *, online: bool) -> Message:

@@ -1,6 +1,7 @@
 """The server as the core sees it: it listens, and joins the parts."""
 
 import asyncio
+import socket
 import time
 from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
@@ -8,6 +9,7 @@ from collections.abc import Awaitable, Callable, Sequence
 import structlog
 from asyncua import ua
 
+from bridge.role import Redundancy
 from bridge.server import BridgeView, Client, Server, listening
 from bridge.settings import HostPort
 from bridge.tags import Tag
@@ -24,6 +26,7 @@ from northbound.opcua.services.max_age import MaxAgeReader
 from northbound.opcua.services.table import services
 from northbound.opcua.sessions import Sessions
 from northbound.opcua.settings import OpcUaSettings
+from northbound.opcua.space import redundant_set
 from northbound.opcua.space.addresses import AddressSpace
 from northbound.opcua.space.server_object import product_name, profiles
 from northbound.opcua.status import Fault, Status
@@ -67,7 +70,9 @@ class OpcUaServer(Server, ClientTrust):
         self.counts: Counter[str] = Counter()
         self.connections: dict[Connection, asyncio.Task[None]] = {}
         self.sessions = Sessions(settings.max_sessions, self.counts)
-        self.guard = CertificateGuard(bridge.state, settings.named_hosts, bridge.events, self.counts)
+        name = bridge.redundancy.name if bridge.redundancy else ""
+        self.guard = CertificateGuard(bridge.state, settings.named_hosts, bridge.events, self.counts, name)
+        self._announced_uri = ""
         self.space = AddressSpace(bridge, list(AGGREGATES))
         self._bridge = bridge
         self._max_age = MaxAgeReader(bridge)
@@ -96,6 +101,8 @@ class OpcUaServer(Server, ClientTrust):
         table = services(bridge, anonymous, login, self.space, self._max_age, subscriptions, notifier)
         self._dispatcher = Dispatcher(table, self.sessions)
         self._supply_values()
+        if bridge.redundancy:
+            self._join_redundant_set(bridge.redundancy)
         with listening("opcua", self.settings.listen):
             self._listener = await asyncio.start_server(self._accept_client, *self.settings.listen)
         self._periodic_tasks = [
@@ -118,14 +125,27 @@ class OpcUaServer(Server, ClientTrust):
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
+        if self._bridge.redundancy and redundant_set.SECTION not in self._bridge.mapping.sections:
+            self._bridge.redundancy.announce(redundant_set.SECTION, None)
 
     async def remap(self) -> None:
         self.subscriptions.feeds.get().outdate()
 
     def urls(self) -> Sequence[str]:
-        listen = self.settings.listen
-        hosts = self.settings.hosts or (["localhost"] if listen.host in ("0.0.0.0", "::") else [listen.host])
-        return [f"opc.tcp://{HostPort(host, listen.port)}" for host in hosts]
+        return self._urls("localhost")
+
+    @property
+    def healthy(self) -> bool:
+        return not self.status()
+
+    def status(self) -> str:
+        for partner in redundant_set.partner_servers(self._bridge.redundancy):
+            if partner.uri == self.guard.identity.uri:
+                return (
+                    f"{partner.bridge} has the same ApplicationUri, {partner.uri}, so clients cannot tell the two"
+                    " apart. On one of them, remove certs/own/server.pem from the state folder and restart it."
+                )
+        return ""
 
     def clients(self) -> Sequence[Client]:
         clients = []
@@ -166,12 +186,41 @@ class OpcUaServer(Server, ClientTrust):
             {
                 ids.Server_ServiceLevel: lambda: health.service_level(bridge),
                 ids.Server_ServerCapabilities_ServerProfileArray: lambda: profiles(with_history=bool(bridge.history)),
-                ids.Server_ServerArray: lambda: [guard.identity.uri],
+                ids.Server_ServerArray: lambda: redundant_set.server_uris(guard.identity.uri, bridge.redundancy),
                 ids.Server_NamespaceArray: lambda: ["http://opcfoundation.org/UA/", guard.identity.uri, NAMESPACE_URI],
                 ids.Server_ServerCapabilities_MaxSessions: self.settings.max_sessions,
                 ids.HistoryServerCapabilities_AccessHistoryDataCapability: lambda: bridge.history is not None,
             }
         )
+
+    def _urls(self, any_host: str) -> list[str]:
+        """`any_host` stands for a server that listens on every address, and has no `hosts`."""
+        listen = self.settings.listen
+        hosts = self.settings.hosts or ([any_host] if listen.host in ("0.0.0.0", "::") else [listen.host])
+        return [f"opc.tcp://{HostPort(host, listen.port)}" for host in hosts]
+
+    def _join_redundant_set(self, redundancy: Redundancy) -> None:
+        def uris() -> list[str]:
+            return sorted(redundant_set.server_uris(self.guard.identity.uri, redundancy))
+
+        def send_level() -> None:
+            self.subscriptions.feeds.get().poll_now(ua.ObjectIds.Server_ServiceLevel)
+
+        self.space.supply(
+            {
+                ua.ObjectIds.Server_ServerRedundancy_RedundancySupport: ua.RedundancySupport.Warm,
+                ua.ObjectIds.Server_ServerRedundancy_ServerUriArray: uris,
+            }
+        )
+        self._disconnects.append(redundancy.changed.connect(send_level))
+        self._announce()
+
+    def _announce(self) -> None:
+        """A new certificate may bring a new ApplicationUri."""
+        uri, redundancy = self.guard.identity.uri, self._bridge.redundancy
+        if redundancy and uri != self._announced_uri:
+            self._announced_uri = uri
+            redundancy.announce(redundant_set.SECTION, {"uri": uri, "urls": self._urls(socket.gethostname())})
 
     def _accept_client(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._accept(reader, writer)
@@ -199,6 +248,7 @@ class OpcUaServer(Server, ClientTrust):
     async def _review(self) -> None:
         now = time.monotonic()
         self.sessions.expire(now)
+        self._announce()
         for connection in self.connections:
             connection.check(now)
         owners = [subscription.session for subscription in self.subscriptions]  # a closed session may still be one

@@ -37,16 +37,28 @@ class EdgeNode(Forwarder):
         super().__init__(SECTION, settings, bridge, client_id=f"fieldbridge-{settings.group}-{settings.node}", qos=0)
         self.counts.update(dict.fromkeys(_COUNTED, 0))
         self._settings = settings
-        self._bd_seq = self._recall_bd_seq()
+        self._next_session = self._recall_next_session()
+        """Its bdSeq is this modulo 256. A redundant pair counts on beyond that, to tell whose number is the later."""
         self._host = PrimaryHost(settings.primary_host)
 
+    async def start(self) -> None:
+        self._announce()
+        await super().start()
+
     def will(self) -> Message:
-        return Message(topic(self._settings, Verb.DEATH), codec.node_death(self._bd_seq, time.time()))
+        """It continues the partner's numbers, so that a host does not take the partner's late will for this one."""
+        for partner in self.bridge.redundancy.partners if self.bridge.redundancy else ():
+            if isinstance(number := partner.servers.get(SECTION, {}).get("next_session"), int):
+                self._next_session = max(self._next_session, number)
+        return Message(topic(self._settings, Verb.DEATH), codec.node_death(self._next_session % 256, time.time()))
 
     async def make_session(self, resources: Resources) -> BrokerSession:
-        bd_seq, self._bd_seq = self._bd_seq, (self._bd_seq + 1) % 256
+        bd_seq = self._next_session % 256
+        self._next_session += 1
+        self._announce()
+        saved = self._next_session if self.bridge.redundancy else self._next_session % 256
         with contextlib.suppress(OSError):  # on a full disk, a restart repeats a number; that is all
-            await asyncio.to_thread(self.bridge.state.save, STATE_FILE, VERSION, {"next_bd_seq": self._bd_seq})
+            await asyncio.to_thread(self.bridge.state.save, STATE_FILE, VERSION, {"next_bd_seq": saved})
         self._host.note_connection(self.broker)
         return NodeSession(self._settings, self.bridge, resources, self._host, bd_seq)
 
@@ -64,10 +76,14 @@ class EdgeNode(Forwarder):
             return {}
         return place(self._settings, tag.device, tag.spec).columns(self._settings)
 
-    def _recall_bd_seq(self) -> int:
+    def _announce(self) -> None:
+        if self.bridge.redundancy:
+            self.bridge.redundancy.announce(SECTION, {"next_session": self._next_session})
+
+    def _recall_next_session(self) -> int:
         try:
             number = (self.bridge.state.load(STATE_FILE, VERSION) or {}).get("next_bd_seq")
         except DamagedState as error:
             log.warning("bdSeq starts again at 0", reason=str(error))
             return 0
-        return number % 256 if isinstance(number, int) else 0
+        return number if isinstance(number, int) else 0

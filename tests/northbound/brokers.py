@@ -82,7 +82,7 @@ class BadLink:
 class HandFed:
     """One server without a bridge around it. `devices` has the names of each device's tags, which start at 0."""
 
-    def __init__(self, folder, section, devices, *, simulated=False, **keys):
+    def __init__(self, folder, section, devices, *, simulated=False, redundancy=None, **keys):
         path = folder / f"{section}.yaml"
         path.write_text(yaml.safe_dump({"version": 1, section: {"min_free": "0", "replay_delay": "0", **keys}}))
         mapping = load(path)
@@ -101,6 +101,7 @@ class HandFed:
             mapping=mapping,
             state=State(folder / "state"),
             simulated=simulated,
+            redundancy=redundancy,
         )
         self.server = mapping.plugins[section].build(mapping.sections[section], view)
 

@@ -48,11 +48,13 @@ class CertificateGuard:
     identity: Identity
     """From `start` on. A channel keeps the one that it was opened with."""
 
-    def __init__(self, state: State, hosts: Sequence[str], events: Events, counts: Counter[str]) -> None:
+    def __init__(
+        self, state: State, hosts: Sequence[str], events: Events, counts: Counter[str], bridge_name: str = ""
+    ) -> None:
         self._hosts = list(hosts)
         self._events = events
         self._counts = counts
-        self._own = OwnCertificate(state)
+        self._own = OwnCertificate(state, bridge_name)
         self._store = CertificateStore(state)
         self._lock = asyncio.Lock()
         self._recorded: dict[tuple[str, str], float] = {}

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
+from urllib.parse import quote
 
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature
@@ -74,7 +75,11 @@ class Identity:
 class OwnCertificate:
     """The server's own certificate and key, in the state folder. Every method blocks on the disk."""
 
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: State, bridge_name: str = "") -> None:
+        """The name of a redundant bridge goes into a new ApplicationUri, which must differ from its partner's."""
+        self._uri = f"urn:{_host_name()}:fieldbridge"
+        if bridge_name not in ("", _host_name()):
+            self._uri += f":{quote(bridge_name, safe='')}"
         self._state = state
         self.private = state.folder / FOLDER / "own" / "server.pem"
         self.public = self.private.with_suffix(".der")
@@ -106,7 +111,7 @@ class OwnCertificate:
             raise UserError(f"{self.private} was issued by a CA. {advice}.")
         names = [*hosts, *(old.hosts if old else ()), _host_name(), "localhost", "127.0.0.1", "::1"]
         names += [name.lower() for name in names]  # some clients put a URL into lower case
-        identity = _make(old.uri if old else f"urn:{_host_name()}:fieldbridge", list(dict.fromkeys(names)), days)
+        identity = _make(old.uri if old else self._uri, list(dict.fromkeys(names)), days)
         key = identity.key.private_bytes(Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
         data = key + identity.chain[0].public_bytes(Encoding.PEM)
         self._state.create()

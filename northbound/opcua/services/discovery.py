@@ -1,11 +1,14 @@
 """FindServers and GetEndpoints (Part 4)."""
 
+from dataclasses import replace
 from urllib.parse import urlsplit
 
 from asyncua import ua
 
+from bridge.role import Redundancy
 from bridge.settings import HostPort
 from northbound.opcua.settings import Anonymous
+from northbound.opcua.space.redundant_set import partner_servers
 from northbound.opcua.space.server_object import PRODUCT_URI
 from northbound.opcua.wire import encoding
 from northbound.opcua.wire.channel import NO_POLICY, POLICIES, Protection
@@ -15,10 +18,15 @@ TRANSPORT = "http://opcfoundation.org/UA-Profile/Transport/uatcp-uasc-uabinary"
 MAX_URL = 1024
 
 
-def find_servers(name: str, request: Request, parameters: ua.FindServersParameters) -> bytes:
-    application = _application(name, request, _url(request, parameters.EndpointUrl))
-    wanted = not parameters.ServerUris or application.ApplicationUri in parameters.ServerUris
-    return encoding.array([encoding.struct_(application)] if wanted else [])
+def find_servers(
+    name: str, redundancy: Redundancy | None, request: Request, parameters: ua.FindServersParameters
+) -> bytes:
+    """This server, then its partners: that is how a client turns the ServerUriArray into URLs."""
+    own = _application(name, request, _url(request, parameters.EndpointUrl))
+    partners = [replace(own, ApplicationUri=each.uri, DiscoveryUrls=each.urls) for each in partner_servers(redundancy)]
+    wanted = parameters.ServerUris
+    found = [each for each in (own, *partners) if not wanted or each.ApplicationUri in wanted]
+    return encoding.array([encoding.struct_(each) for each in found])
 
 
 def get_endpoints(name: str, anonymous: Anonymous, request: Request, parameters: ua.GetEndpointsParameters) -> bytes:

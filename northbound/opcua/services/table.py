@@ -25,7 +25,9 @@ def services(
     notifier: Notifier,
 ) -> tuple[Service, ...]:
     return (
-        Service("FindServers", partial(discovery.find_servers, login.server_name), needs=Needs.NOTHING),
+        Service(
+            "FindServers", partial(discovery.find_servers, login.server_name, bridge.redundancy), needs=Needs.NOTHING
+        ),
         Service("GetEndpoints", partial(discovery.get_endpoints, login.server_name, anonymous), needs=Needs.NOTHING),
         Service("CreateSession", login.create_session, needs=Needs.ENDPOINT),
         Service("ActivateSession", login.activate_session, needs=Needs.SESSION),

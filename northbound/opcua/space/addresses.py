@@ -10,7 +10,7 @@ from asyncua import ua
 from bridge.server import BridgeView
 from bridge.tags import Tag
 from northbound.opcua.sessions import Session
-from northbound.opcua.space import server_object, standard
+from northbound.opcua.space import redundant_set, server_object, standard
 from northbound.opcua.space.conditions import Conditions
 from northbound.opcua.space.nodes import Attribute, Node, References
 from northbound.opcua.space.tree import TagTree
@@ -80,6 +80,8 @@ class AddressSpace:
         if isinstance(key, str):
             return self.tree.node(key) or self.conditions.node(key)
         node = None if key is None else standard.node(key)
+        if key is not None and key in redundant_set.NODES and self._bridge.redundancy:
+            node = redundant_set.node(key)
         if node is None:
             return None
         if key in self._values:
@@ -99,6 +101,8 @@ class AddressSpace:
             if found := self.conditions.locate(key):
                 return self.conditions.own_references(node, *found)
             return [*self.tree.references(node, named), *self.conditions.references_from(node, named)]
+        if key in redundant_set.NODES and self._bridge.redundancy:
+            return redundant_set.references(key)
         added = []
         if key in (Id.ObjectsFolder, Id.Server):
             added = [References(Id.HasNotifier if key == Id.Server else Id.Organizes, True, self.tree.devices())]

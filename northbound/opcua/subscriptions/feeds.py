@@ -96,6 +96,11 @@ class Feeds(Sampler):
         """Attributes that do not change by themselves may have changed."""
         self._outdated = True
 
+    def poll_now(self, key: Key) -> None:
+        """For one variable that is no tag, and whose change must not wait for `poll`."""
+        for item in [item for item in self._live if item.feed.key == key]:
+            self._spread_alike([item.feed], self._read(item))
+
     async def poll(self) -> None:
         items = [*self._live, *(self._fixed if self._outdated else ())]
         self._outdated = False
