@@ -4,5 +4,7 @@ What is in a folder below is private, except `bridge.testing` and `bridge.simula
 """
 
 from bridge.compatibility.finder import install
+from bridge.runtime.log_library import import_structlog
 
 install()
+import_structlog()

@@ -13,6 +13,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    GetJsonSchemaHandler,
     PlainValidator,
     ValidationInfo,
     WithJsonSchema,
@@ -20,6 +21,7 @@ from pydantic import (
 )
 
 from bridge.errors import suggest
+from bridge.mapping.docstrings import field_docstrings
 from bridge.values import parse_integer
 
 
@@ -37,9 +39,18 @@ def unknown_key(key: str, known: list[str]) -> UnknownKey:
 class Settings(BaseModel):
     """A section of a mapping. Keys are read in any letter case; a field's docstring goes into the schema."""
 
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True
-    )
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+    @classmethod
+    def __get_pydantic_json_schema__(cls, core_schema: Any, handler: GetJsonSchemaHandler) -> dict[str, Any]:
+        """Adds the docstrings. pydantic's own option for that would parse the source at every start."""
+        schema = handler(core_schema)
+        properties = handler.resolve_ref_schema(schema).get("properties", {})
+        for name, text in field_docstrings(cls).items():
+            field = cls.model_fields.get(name)
+            if field and field.description is None and (field.alias or name) in properties:
+                properties[field.alias or name]["description"] = text
+        return schema
 
     @classmethod
     def known_keys(cls) -> list[str]:

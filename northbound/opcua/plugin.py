@@ -6,6 +6,7 @@ from bridge.checks import LoadedMapping, Problems
 from bridge.server import BridgeView, Server, ServerPlugin
 from bridge.settings import HostPort
 from bridge.state import State
+from northbound.opcua.library import import_asyncua
 from northbound.opcua.namespace import columns
 from northbound.opcua.settings import Anonymous, OpcUaSettings, Security
 
@@ -50,6 +51,7 @@ class OpcUaPlugin(ServerPlugin[OpcUaSettings]):
 
     @classmethod
     def build(cls, settings: OpcUaSettings, bridge: BridgeView) -> Server:
+        import_asyncua()
         from northbound.opcua.server import OpcUaServer
 
         return OpcUaServer(settings, bridge)
