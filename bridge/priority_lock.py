@@ -37,14 +37,17 @@ class PriorityLock:
         self._held = False
         self._waiting: dict[Urgency, deque[asyncio.Future[None]]] = {level: deque() for level in Urgency}
         self._passed_over: dict[Urgency, float] = {}
+        self._queued = 0
+        """The places in all queues together."""
 
     async def __aenter__(self) -> None:
-        if not self._held and not any(self._waiting.values()):
+        if not self._held and not self._queued:
             self._held = True
             return
         turn = asyncio.get_running_loop().create_future()
         queue = self._waiting[urgency.get()]
         queue.append(turn)
+        self._queued += 1
         try:
             await turn
         except asyncio.CancelledError:
@@ -57,7 +60,7 @@ class PriorityLock:
 
     def _release(self) -> None:
         self._held = False
-        if any(self._waiting.values()):
+        if self._queued:
             # Not at once: the task that leaves may ask again, and be the most urgent.
             asyncio.get_running_loop().call_soon(self._grant)
 
@@ -65,6 +68,7 @@ class PriorityLock:
         for queue in self._waiting.values():
             while queue and queue[0].cancelled():
                 queue.popleft()
+                self._queued -= 1
         levels = [level for level, queue in self._waiting.items() if queue]
         if self._held or not levels:
             return
@@ -75,4 +79,5 @@ class PriorityLock:
             chosen = next((level for level in since if now - since[level] > _PATIENCE[level]), chosen)
         since.pop(chosen, None)
         self._held = True
+        self._queued -= 1
         self._waiting[chosen].popleft().set_result(None)

@@ -89,7 +89,7 @@ class Sink:
 class Source:
     """A source is one point that is polled, and the tags that show it."""
 
-    __slots__ = ("high", "low", "plain", "point", "result", "sinks", "to_type")
+    __slots__ = ("high", "low", "number", "plain", "point", "result", "sinks", "to_type")
 
     def __init__(self, point: Point) -> None:
         self.point = point
@@ -99,11 +99,14 @@ class Source:
         """The last result. While it is `UNREAD` or `LOST`, what the sinks remember does not count."""
         self.plain: Any = None
         """The Python type that needs no conversion, if a single tag shows the value as it is. Most points have one."""
+        self.number = -1
+        """That single tag's number. While the result is plain, the tag's sink is not kept up to date."""
         _, self.low, self.high = _EXACT_TYPES[point.type]
 
     def add(self, sink: Sink) -> None:
         self.plain = None if self.sinks or sink.convert or sink.deadband else _EXACT_TYPES[self.point.type][0]
         self.sinks += (sink,)
+        self.number = sink.number
 
 
 _Groups = defaultdict[Quality, tuple[list[int], list[Any]]]
@@ -113,24 +116,34 @@ _Groups = defaultdict[Quality, tuple[list[int], list[Any]]]
 def detect(run: int, sources: Iterable[Source], results: Sequence[Result]) -> tuple[list[Changes], list[Source]]:
     """The changes that one read makes, and the sources whose values did not fit their type.
 
-    This runs for every value of every scan. The steps for a Good value stay in one function, as calls are slow.
+    This runs for every value of every scan. The steps for a plain value stay in the first loop, as calls are slow.
     """
-    groups: _Groups = defaultdict(lambda: ([], []))
-    good_numbers, good_values = groups[_GOOD]
-    wrong_type = []
+    numbers, values, others = [], [], []
     result: Any
-    value: Any
     for source, result in zip(sources, results, strict=True):
-        before = source.result
-        if result == before:
+        if result == source.result:
             continue
-        source.result = result
         if type(result) is source.plain and source.low <= result <= source.high:
-            sink = source.sinks[0]
-            sink.quality, sink.value = _GOOD, result
-            good_numbers.append(sink.number)
-            good_values.append(result)
-            continue
+            source.result = result
+            numbers.append(source.number)
+            values.append(result)
+        else:
+            others.append((source, result))
+    if not others:
+        return [Changes(run, time.time(), _GOOD, numbers, values)] if numbers else [], []
+    groups: _Groups = defaultdict(lambda: ([], []), {_GOOD: (numbers, values)})
+    wrong_type = _detect_others(others, groups)
+    return _as_messages(run, groups), wrong_type
+
+
+def _detect_others(news: Iterable[tuple[Source, Any]], groups: _Groups) -> list[Source]:
+    """For new results that need converting, or are not Good. Returns the sources whose values did not fit."""
+    wrong_type = []
+    value: Any
+    for source, result in news:
+        before, source.result = source.result, result
+        if type(before) is source.plain and source.low <= before <= source.high:
+            source.sinks[0].quality, source.sinks[0].value = _GOOD, before
         value, quality = result if isinstance(result, Reading) else (result, _GOOD)
         if quality < BAD and (value := source.to_type(value)) is None:
             quality = Quality.DEVICE_FAILURE
@@ -154,7 +167,7 @@ def detect(run: int, sources: Iterable[Source], results: Sequence[Result]) -> tu
             sink.quality, sink.value = quality, shown
             numbers.append(sink.number)
             values.append(shown)
-    return _as_messages(run, groups), wrong_type
+    return wrong_type
 
 
 def _show_outside_scale(sink: Sink, shown: Any, quality: Quality, reported: bool, groups: _Groups) -> None:

@@ -1,12 +1,13 @@
 """Messages over the socket pair between the main process and a worker. It never blocks either."""
 
 import asyncio
-import pickle
 import socket
 import struct
 import time
 from collections.abc import Callable
 from typing import Any
+
+from bridge.worker.encoding import decode, encode
 
 HIGH_WATER = 256 * 1024
 """With more than this unsent, scans wait and trace entries are dropped."""
@@ -44,7 +45,7 @@ class MessagePipe:
             return
         if not self._outbox and not now:
             self._loop.call_soon(self._gather, 0, time.monotonic() + _LINGER)
-        data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+        data = encode(message)
         self._outbox += _LENGTH.pack(len(data))
         self._outbox += data
         if len(self._outbox) > HIGH_WATER:
@@ -115,7 +116,7 @@ class MessagePipe:
                     break
                 payload = inbox[_LENGTH.size : end]
                 del inbox[:end]
-                self._on_message(pickle.loads(payload))
+                self._on_message(decode(payload))
         finally:
             self._reading = False
         return True

@@ -7,7 +7,7 @@ The device itself is the station with the empty name.
 import asyncio
 import time
 from collections import Counter
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -66,7 +66,14 @@ class DeviceHealth:
         return self._settings.retries
 
     def is_open(self, station: str) -> bool:
-        return self.stations[""].open and station in self.stations and self.stations[station].open
+        stations = self.stations
+        return stations[""].open and station in stations and stations[station].open
+
+    def any_open(self, stations: Iterable[str]) -> bool:
+        for station in stations:  # noqa: SIM110 - this runs for every read, and `any` takes twice as long
+            if self.is_open(station):
+                return True
+        return False
 
     def why_offline(self, station: str) -> str | None:
         """None if the station can take a write."""
@@ -122,49 +129,55 @@ class DeviceHealth:
 
         `used` is the number of tries that another call has just spent without an answer.
         """
-        tries = self._settings.retries + 1 if repeat else 1
-        usual = urgency.get()
+        failed_tries, usual = used, None
         try:
-            for _ in range(tries - used - 1):
+            while True:
                 try:
-                    return await self._once(call)
-                except NoAnswer:
+                    result = await call()
+                except Rejected:
+                    raise
+                except Exception as error:
+                    fault = self._note_failure(error)
+                    if not isinstance(fault, NoAnswer):
+                        raise fault from fault.__cause__
+                    failed_tries += 1
+                    tries = self._settings.retries + 1 if repeat else 1
+                    if failed_tries >= tries:
+                        raise fault.after(tries, self._settings.timeout) from None
+                    if usual is None:
+                        usual = urgency.get()
                     urgency.set(min(usual, Urgency.RETRY))
-            try:
-                return await self._once(call)
-            except NoAnswer as error:
-                raise error.after(tries, self._settings.timeout) from None
+                else:
+                    self.last_answer = time.monotonic()
+                    return result
         finally:
-            urgency.set(usual)
+            if usual is not None:
+                urgency.set(usual)
 
-    async def _once(self, call: Callable[[], Awaitable[T]]) -> T:
-        try:
-            result = await _in_time(call)
-        except Rejected:
-            raise
-        except Exception as error:
-            self.counts["errors"] += 1
-            if isinstance(error, Refused):
-                self.last_answer = time.monotonic()
-            if isinstance(error, NoAnswer):
-                self.last_miss = self.missed[error.station] = time.monotonic()
-                self._trace.try_failed(error.what)
-            if isinstance(error, DeviceError):
-                raise
-            if isinstance(error, OSError):
-                raise Unreachable(f"the connection failed: {error.strerror or repr(error)}.") from error
-            fault = f"the driver failed: {error!r:.200}"
-            if self._faults.get("driver") != fault:
-                self._faults["driver"] = fault
-                self._log.exception("the driver failed")
-            raise DriverFault(fault) from error
-        self.last_answer = time.monotonic()
-        return result
+    def _note_failure(self, error: Exception) -> DeviceError:
+        """Count what the driver has just raised, and return it as a `DeviceError`."""
+        fault = _as_device_error(error)
+        self.counts["errors"] += 1
+        if isinstance(error, Refused):
+            self.last_answer = time.monotonic()
+        elif isinstance(fault, NoAnswer):
+            self.last_miss = self.missed[fault.station] = time.monotonic()
+            self._trace.try_failed(fault.what)
+        elif isinstance(fault, DriverFault) and self._faults.get("driver") != str(fault):
+            self._faults["driver"] = str(fault)
+            self._log.exception("the driver failed")
+        return fault
 
 
-async def _in_time(call: Callable[[], Awaitable[T]]) -> T:
-    """A driver that limits a wait with `asyncio.timeout` has got no answer, like one that says so."""
-    try:
-        return await call()
-    except TimeoutError as error:
-        raise NoAnswer("no answer", "Check the device and its cable.") from error
+def _as_device_error(error: Exception) -> DeviceError:
+    if isinstance(error, DeviceError):
+        return error
+    fault: DeviceError
+    if isinstance(error, TimeoutError):  # a driver that limits a wait with `asyncio.timeout` has got no answer
+        fault = NoAnswer("no answer", "Check the device and its cable.")
+    elif isinstance(error, OSError):
+        fault = Unreachable(f"the connection failed: {error.strerror or repr(error)}.")
+    else:
+        fault = DriverFault(f"the driver failed: {error!r:.200}")
+    fault.__cause__ = error
+    return fault

@@ -34,6 +34,8 @@ class OverdueWatch:
         self._recovery = max(RECOVERY_TIMEOUTS * settings.timeout, RECOVERY_SECONDS)
         self.standstill = 0.0, 0.0
         """When the worker's latest standstill began and ended. That time is no fault of a healthy line."""
+        self.next_check = 0.0
+        """Until then `find` can find nothing. Set it to 0 when there are new blocks, or a station is lost."""
 
     def measure(self, entry: Entry, began: float, ended: float) -> None:
         """Note a read that was answered."""
@@ -44,16 +46,21 @@ class OverdueWatch:
                 entry.healthy = entry.duration
 
     def find(self, entries: list[Entry], under_way: Iterable[Entry], now: float) -> Iterator[tuple[Entry, str]]:
-        """Each overdue block, with the cause. Call this at every tick."""
+        """Each overdue block, with the cause. Call this at every tick from `next_check` on."""
         polled, late = [], []
+        self.next_check = now + self._waits + GRACE  # for a refused block that is answered again
         for entry in entries:
-            if not any(map(self._health.is_open, entry.stations)):
+            if not self._health.any_open(entry.stations):
                 entry.confirmed = now  # it is not Good, and its time starts when its station opens
+                self.next_check = now
                 continue
             polled.append(entry)
             entry.confirmed = entry.confirmed or now
-            if not entry.spare and now - entry.confirmed > entry.period + self._waits + GRACE:
-                late.append(entry)
+            if not entry.spare:
+                late_at = entry.confirmed + entry.period + self._waits + GRACE
+                self.next_check = min(self.next_check, late_at)
+                if now > late_at:
+                    late.append(entry)
         if not late:
             return
         healthy_rounds, margins = _healthy_rounds(polled), _margins(polled, under_way)
@@ -71,6 +78,8 @@ class OverdueWatch:
 
     def _is_recovering(self, entry: Entry, now: float) -> bool:
         missed = self._health.missed
+        if now - self._health.last_miss >= self._recovery:
+            return False
         return any(name in missed and now - missed[name] < self._recovery for name in ("", *entry.stations))
 
 

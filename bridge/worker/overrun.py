@@ -27,9 +27,12 @@ class OverrunWatch:
         if now - self._checked < CHECK_PERIOD:
             return
         self._checked = now
+        if not self._overruns and self._has_room(schedule):
+            self._agreed = now
+            return
         lanes: defaultdict[str, list[Entry]] = defaultdict(list)
         for entry in schedule.entries():
-            if not entry.spare and any(map(self._health.is_open, entry.stations)):
+            if not entry.spare and self._health.any_open(entry.stations):
                 lanes[entry.lane].append(entry)
         busiest = max(lanes.values(), key=_load, default=[])
         limit = 1 - MARGIN if self._overruns else 1
@@ -40,9 +43,14 @@ class OverrunWatch:
             self._overruns, self._agreed = overruns, now
             self._health.report(OVERRUN, _describe(busiest) if overruns else None)
 
+    @staticmethod
+    def _has_room(schedule: Schedule) -> bool:
+        """The quick test: all reads would fit even into one lane."""
+        return _load(schedule.entries()) <= 1
+
 
 def _load(entries: list[Entry]) -> float:
-    return sum(entry.usual / entry.period for entry in entries)
+    return sum([entry.usual / entry.period for entry in entries])
 
 
 def _describe(entries: list[Entry]) -> str:

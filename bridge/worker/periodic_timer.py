@@ -2,6 +2,16 @@
 
 import math
 
+TICK = 0.1
+"""The period of a worker's housekeeping."""
+
+
+def on_tick(now: float, period: float) -> float:
+    """When to repeat something that has first been done now. A long period is cut short once, to end on a tick."""
+    if period < 2 * TICK:
+        return now + period
+    return math.floor((now + period) / TICK) * TICK
+
 
 class PeriodicTimer:
     """A periodic timer gives the pause until the next multiple of its period."""

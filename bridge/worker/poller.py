@@ -18,17 +18,17 @@ from bridge.points import Offer
 from bridge.priority_lock import Urgency, urgency
 from bridge.tags import TagSpec
 from bridge.trace import TraceEntry
+from bridge.wakeup import Wakeup
 from bridge.worker.channel import MessagePipe
 from bridge.worker.health import DeviceHealth, Station
 from bridge.worker.jobs import Jobs
 from bridge.worker.messages import Contested, Discovered, Exchanged, Numbering, Statistics, Traced
 from bridge.worker.overdue import GRACE
 from bridge.worker.overrun import OVERRUN
-from bridge.worker.periodic_timer import PeriodicTimer
+from bridge.worker.periodic_timer import TICK, PeriodicTimer
 from bridge.worker.scanner import Scanner
 from bridge.worker.schedule import Schedule
 
-TICK = 0.1
 CALL_LIMIT = 120.0
 """No open or read may take longer than this, whatever else the device answers meanwhile."""
 CLOSE_LIMIT = 2.0
@@ -239,21 +239,22 @@ class Poller(Host):
 
     async def _cycle(self, period: float) -> None:
         urgency.set(Urgency.CYCLE)
-        timer = PeriodicTimer(period)
-        while self._health.is_open(""):
+        timer, sleep = PeriodicTimer(period), Wakeup().wait
+        device = self._health.stations[""]
+        while device.open:
             try:
                 await self._health.attempt(self._driver.cycle)
             except DeviceError as error:
                 self._health.lose(error.station if isinstance(error, Unreachable) else "", str(error))
-            await asyncio.sleep(timer.pause(time.monotonic()))
+            await sleep(timer.pause(time.monotonic()))
 
     async def _tick(self) -> None:
-        timer = PeriodicTimer(TICK)
+        timer, sleep = PeriodicTimer(TICK), Wakeup().wait
         for count in range(1, 2**62):
-            await asyncio.sleep(timer.pause(time.monotonic()))
+            await sleep(timer.pause(time.monotonic()))
             self._scanner.pulse()
             self._guard()
-            if self._channel.room.is_set():
+            if self._last_exchanges and self._channel.room.is_set():
                 self._send_exchanges()
             if count % 5 == 0 and self._scanner.schedule:
                 counts = self._health.counts
@@ -265,11 +266,11 @@ class Poller(Host):
 
     def _guard(self) -> None:
         """Keeps the promise that silence turns tags Bad, even if the driver's own time limits do not."""
-        reads, health, settings = self._scanner.under_way, self._health, self._config.settings
-        tries = settings.retries + 1
         self._scanner.expire()
-        if not reads:
+        if not (reads := self._scanner.under_way):
             return
+        health, settings = self._health, self._config.settings
+        tries = settings.retries + 1
         now, oldest = time.monotonic(), min(reads.values())
         limit = (settings.timeout + max(entry.block.allowance for entry in reads)) * tries + GRACE
         silence = now - max(oldest, health.last_answer)

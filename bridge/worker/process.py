@@ -13,9 +13,11 @@ import uvloop
 
 from bridge.mapping.config import DeviceConfig
 from bridge.values import Outcome, Verdict
+from bridge.wakeup import Wakeup
 from bridge.worker import memory
 from bridge.worker import messages as m
 from bridge.worker.channel import MessagePipe
+from bridge.worker.periodic_timer import PeriodicTimer
 from bridge.worker.poller import Poller
 from bridge.worker.priority import FAST_CYCLE, Priority
 
@@ -34,19 +36,22 @@ class Worker:
         self._traced: set[int] = set()
         self._priority = Priority()
         self._heard = time.monotonic()
+        self._wakeup = Wakeup()
         self._ended: asyncio.Future[bool] = self._loop.create_future()
 
     async def run(self) -> None:
         structlog.configure(processors=[structlog.processors.format_exc_info, self._forward])
         self._loop.add_signal_handler(signal.SIGTERM, self._end, True)
         orders = asyncio.create_task(self._carry_out_orders())
+        timer = PeriodicTimer(m.BEAT_PERIOD)
         while not self._ended.done():
             if orders.done():
                 orders.result()
             self._beat()
             cycles = (poller.cycle_period for poller, _ in self._pollers.values())
             self._priority.review(wanted=any(cycle and cycle <= FAST_CYCLE for cycle in cycles))
-            await asyncio.wait([self._ended], timeout=m.BEAT_PERIOD)
+            if not self._ended.done():
+                await self._wakeup.wait(timer.pause(time.monotonic()))
         orders.cancel()
         await asyncio.gather(*(self._stop(run, self._ended.result()) for run in list(self._pollers)))
         self._priority.review(wanted=False)  # while Python exits, nothing handles the signal for a long burst
@@ -64,6 +69,7 @@ class Worker:
     def _end(self, clean: bool) -> None:
         if not self._ended.done():
             self._ended.set_result(clean)
+            self._wakeup.wake()
 
     def _handle(self, message: object) -> None:
         match message:

@@ -28,6 +28,9 @@ class ReadBacks:
     def __init__(self) -> None:
         self._waiting: dict[Source, _Write] = {}
 
+    def __len__(self) -> int:
+        return len(self._waiting)
+
     def expect(self, source: Source, value: Value | None) -> None:
         if any(sink.deadband for sink in source.sinks):
             self._waiting[source] = _Write(source.result, value)
@@ -38,7 +41,7 @@ class ReadBacks:
     @contextlib.contextmanager
     def without_deadbands(self, sources: Sequence[Source], results: Sequence[Result]) -> Iterator[None]:
         """Detect the changes of one read inside this."""
-        pairs = zip(sources, results, strict=True) if self._waiting else ()
+        pairs = zip(sources, results, strict=True)
         written = [(source, result) for source, result in pairs if source in self._waiting]
         deadbands = {sink: sink.deadband for source, _ in written for sink in source.sinks}
         for source, result in written:

@@ -1,28 +1,34 @@
 """Reads a device's blocks when they are due, and passes on what changed."""
 
 import asyncio
-import math
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from bridge.driver import Driver, Reading, Result
 from bridge.errors import BadAddress, DeviceError, Unreachable
 from bridge.priority_lock import PriorityLock, Urgency, urgency
 from bridge.values import Quality, Value
+from bridge.wakeup import Wakeup
 from bridge.worker.changes import LOST, Source, detect
 from bridge.worker.channel import MessagePipe
 from bridge.worker.health import DeviceHealth
 from bridge.worker.messages import Changes
 from bridge.worker.overdue import OverdueWatch
 from bridge.worker.overrun import OverrunWatch
+from bridge.worker.periodic_timer import on_tick
 from bridge.worker.read_back import ReadBacks
 from bridge.worker.schedule import REFUSED_PERIOD, Entry, Queue, Schedule
 
 STANDSTILL = 0.5
 """A worker that has not run for this long cannot tell how old the replies are that it then finds."""
+TURN = 0.0005
+"""A read from memory never waits. After reading for this long, a lane lets the loop run."""
+EARLY = 0.001
+"""The loop's timers count whole milliseconds. A block that is due within one is read without a second sleep."""
 
 
 @dataclass
@@ -31,7 +37,7 @@ class Lane:
 
     lock: PriorityLock = field(default_factory=PriorityLock)
     queue: Queue = field(default_factory=Queue)
-    wake: asyncio.Event = field(default_factory=asyncio.Event)
+    wakeup: Wakeup = field(default_factory=Wakeup)
 
 
 class Scanner:
@@ -81,6 +87,7 @@ class Scanner:
         assert self.schedule
         if self.schedule.fragmented:
             self.schedule.replan()
+        self._overdue.next_check = 0.0
         for entry in self.schedule.entries():
             self._enqueue(entry, 0.0)
 
@@ -118,27 +125,27 @@ class Scanner:
             return
         now = time.monotonic()
         self._overrun.check(self.schedule, now)
+        if now < self._overdue.next_check:
+            return
         for entry, cause in self._overdue.find(self.schedule.entries(), self.under_way, now):
             if self._mark_bad(entry):
                 self._health.report(entry.block.points[0].address, f"{_extent(entry)} is overdue, {cause}")
 
     async def work(self, lane: Lane) -> None:
-        loop = asyncio.get_running_loop()
+        room, queue = self._channel.room, lane.queue
+        turn_began = time.monotonic()
         while True:
-            await self._channel.room.wait()
-            lane.wake.clear()
-            now = time.monotonic()
-            entry = lane.queue.take(now)
-            if isinstance(entry, Entry):
-                await self._scan(entry, now)
-                await asyncio.sleep(0)  # a read from memory never waits, and must not keep the loop
+            now, due = time.monotonic(), queue.next_due()
+            if not room.is_set():
+                await room.wait()
+            elif due > now + EARLY:
+                await lane.wakeup.wait(due - now)
+            elif now - turn_began > TURN:
+                await asyncio.sleep(0)
+            else:
+                await self._scan(queue.take(max(now, due)), now)
                 continue
-            alarm = loop.call_later(max(entry - now, 0.001), lane.wake.set) if entry < math.inf else None
-            try:
-                await lane.wake.wait()
-            finally:
-                if alarm:
-                    alarm.cancel()
+            turn_began = time.monotonic()
 
     async def fetch(self, addresses: Iterable[str]) -> None:
         """Read these points now, whether due or not."""
@@ -149,7 +156,7 @@ class Scanner:
                 await self._read(entry)
 
     async def _scan(self, entry: Entry, now: float) -> None:
-        if not any(map(self._health.is_open, entry.stations)):
+        if not self._health.any_open(entry.stations):
             return  # it is queued again when its station opens
         due, ticket = entry.due, entry.ticket
         if due and not entry.spare and now - due > entry.period:
@@ -158,7 +165,10 @@ class Scanner:
         await self._read(entry)
         if entry.live and entry.ticket == ticket:
             period = max(entry.period, REFUSED_PERIOD) if entry.refused else entry.period
-            self._enqueue(entry, due + period if now - due < period else now + period)
+            if not due:
+                self._enqueue(entry, on_tick(now, period))
+            else:
+                self._enqueue(entry, due + period if now - due < period else now + period)
         elif entry.live and entry.due < now:
             # It was asked for again meanwhile. If it kept its old place, steady writes would starve all other blocks.
             self._enqueue(entry, now)
@@ -166,11 +176,11 @@ class Scanner:
     async def _read(self, entry: Entry) -> None:
         health = self._health
         async with self.lanes[entry.lane].lock:
-            if not entry.live or not any(map(health.is_open, entry.stations)):
+            if not entry.live or not health.any_open(entry.stations):
                 return
             began = self.under_way[entry] = time.monotonic()
             try:
-                results = await health.attempt(lambda: self._read_block(entry))
+                results = await health.attempt(partial(self._read_block, entry))
             except Unreachable as error:
                 health.lose(error.station, str(error))
                 if entry.live:  # whichever station the driver blames, these were not confirmed
@@ -205,6 +215,7 @@ class Scanner:
         points = entry.block.points
         entry.refused = isinstance(error, BadAddress)
         if entry.refused and len(points) > 1:
+            self._overdue.next_check = 0.0
             for half in self.schedule.split(entry):
                 self._enqueue(half, time.monotonic())
             return
@@ -215,13 +226,15 @@ class Scanner:
     def _answered(self, entry: Entry, results: Sequence[Result]) -> None:
         health = self._health
         entry.confirmed = time.monotonic()
-        down = {station for station in entry.stations if not health.is_open(station)}
+        down = set()
+        for station in entry.stations:
+            if health.is_open(station):
+                health.answered(station)
+            else:
+                down.add(station)
         if down:
             pairs = zip(entry.sources, results, strict=True)
             results = [LOST if source.point.station in down else result for source, result in pairs]
-        for station in entry.stations:
-            if station not in down:
-                health.answered(station)
         self._publish(entry.sources, results)
 
     def _mark_bad(self, entry: Entry) -> bool:
@@ -231,11 +244,15 @@ class Scanner:
         return bool(sources)
 
     def _mark_station_bad(self, station: str) -> None:
+        self._overdue.next_check = 0.0
         if self.schedule and (numbers := self.schedule.lose(station)):
             self._channel.send(Changes(self._run, time.time(), LOST.quality, numbers, ()))
 
     def _publish(self, sources: Sequence[Source], results: Sequence[Result]) -> None:
-        with self._read_backs.without_deadbands(sources, results):
+        if self._read_backs:
+            with self._read_backs.without_deadbands(sources, results):
+                changes, wrong_type = detect(self._run, sources, results)
+        else:
             changes, wrong_type = detect(self._run, sources, results)
         for message in changes:
             self._channel.send(message)
@@ -246,7 +263,7 @@ class Scanner:
     def _enqueue(self, entry: Entry, due: float) -> None:
         lane = self.lanes[entry.lane]
         lane.queue.put(entry, due)
-        lane.wake.set()
+        lane.wakeup.wake()
 
 
 def _extent(entry: Entry) -> str:

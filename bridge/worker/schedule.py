@@ -79,12 +79,16 @@ class Queue:
     def clear(self) -> None:
         self._heaps = [], []
 
-    def take(self, now: float) -> Entry | float:
-        """The entry to read now, or the time at which there will be one."""
-        process, spare = (self._first_due(heap) for heap in self._heaps)
-        if min(process, spare) > now:
-            return min(process, spare)
-        use_spare = spare <= now and (process > now or now - self._last_spare > SPARE_SHARE)
+    def next_due(self) -> float:
+        """When there will be an entry to read. Infinite if the queue is empty."""
+        return min(self._first_due(self._heaps[0]), self._first_due(self._heaps[1]))
+
+    def take(self, now: float) -> Entry:
+        """The entry to read now. Call it straight after `next_due` has shown that there is one."""
+        process, spare = self._heaps
+        use_spare = False
+        if spare and spare[0][0] <= now:
+            use_spare = not process or process[0][0] > now or now - self._last_spare > SPARE_SHARE
         if use_spare or not self._last_spare:
             self._last_spare = now
         return heapq.heappop(self._heaps[use_spare])[2]
@@ -108,6 +112,7 @@ class Schedule:
         self.entry_of: dict[str, Entry] = {}
         """By the address of each polled point."""
         self.by_station: defaultdict[str, dict[Entry, None]] = defaultdict(dict)
+        self._entries: dict[Entry, None] = {}
         self._groups: defaultdict[tuple[str, float, bool], list[Source]] = defaultdict(list)
         self._members: defaultdict[str, list[Source]] = defaultdict(list)
         self._numbers: defaultdict[str, array[int]] = defaultdict(lambda: array("I"))
@@ -164,6 +169,7 @@ class Schedule:
         """Plan all blocks afresh, which joins again those that were split."""
         self.retire()
         self.by_station.clear()
+        self._entries.clear()
         self.fragmented = False
         for group, sources in self._groups.items():
             self._plan(sources, *group)
@@ -173,11 +179,12 @@ class Schedule:
             entry.live = False
 
     def entries(self) -> list[Entry]:
-        return list(dict.fromkeys(entry for entries in self.by_station.values() for entry in entries))
+        return list(self._entries)
 
     def split(self, entry: Entry) -> list[Entry]:
         """Replace a block that was refused by its halves."""
         entry.live, self.fragmented = False, True
+        del self._entries[entry]
         for station in entry.stations:
             del self.by_station[station][entry]
         middle = len(entry.sources) // 2
@@ -186,8 +193,9 @@ class Schedule:
 
     def scan_time(self) -> float:
         lanes: defaultdict[str, float] = defaultdict(float)
-        for entry in self.entries():
-            lanes[entry.lane] += 0 if entry.spare else entry.duration
+        for entry in self._entries:
+            if not (entry.parameter or entry.refused):
+                lanes[entry.lane] += entry.duration
         return max(lanes.values(), default=0.0)
 
     def _plan(self, sources: Sequence[Source], lane: str, period: float, parameter: bool) -> list[Entry]:
@@ -198,5 +206,6 @@ class Schedule:
             self.entry_of.update((point.address, entry) for point in block.points)
             for station in stations:
                 self.by_station[station][entry] = None
+            self._entries[entry] = None
             entries.append(entry)
         return entries

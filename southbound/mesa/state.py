@@ -107,6 +107,8 @@ class RemoteState:
     @property
     def is_guarded(self) -> bool:
         """Whether each frame must wait for the result of the one before, and may not simply be sent again."""
+        if self.outputs.write is None and self.watchdog.latches:
+            return False
         return self.outputs.has_stream_write or (not self.watchdog.latches and self.outputs.energised)
 
     def repeat_until(self) -> float:
@@ -156,7 +158,8 @@ class RemoteState:
         self._inputs, self.confirmed_at = inputs, sent_at
         self._missed = self._silent = False
         self.last_exchange.confirm(sent_at)
-        self.outputs.confirm(sent_at)
+        if self.outputs.write:
+            self.outputs.confirm(sent_at)
         for name, field in self._encoders.items():
             count = self.counts.get(name, 0)
             self.counts[name] = count + signed(field.raw(inputs) - count, field.width)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 from bridge.errors import Unreachable, UserError
 from bridge.settings import DeviceSettings
 from bridge.simulation.simulator import Fault, Simulator
+from bridge.wakeup import Wakeup
 from southbound.transports.transmit_status import TransmitStatus, take_status
 
 S = TypeVar("S", bound=DeviceSettings)
@@ -43,7 +44,7 @@ class DatagramPort:
         self._link = link
         self._loop = asyncio.get_running_loop()
         self._unread: deque[Datagram] = deque(maxlen=MAX_UNREAD)
-        self._waiter: asyncio.Future[None] | None = None
+        self._arrived = Wakeup()
         self._failure = ""
         link.setblocking(False)
         self._loop.add_reader(link.fileno(), self._readable)
@@ -89,14 +90,8 @@ class DatagramPort:
 
     async def receive(self, deadline: float) -> Datagram | None:
         """The oldest unread datagram, or None once the loop's clock reaches `deadline`. One task at a time."""
-        loop = self._loop
-        while not self._unread and not self._failure and loop.time() < deadline:
-            self._waiter = loop.create_future()
-            alarm = loop.call_at(deadline + 0.001, self._wake)
-            try:
-                await self._waiter
-            finally:
-                alarm.cancel()
+        while not self._unread and not self._failure and (left := deadline - self._loop.time()) > 0:
+            await self._arrived.wait(left + 0.001)
         if not self._unread:
             self._readable()  # this process may have been the one that was late
         if self._unread:
@@ -131,7 +126,7 @@ class DatagramPort:
             return False
         self.dropped += len(self._unread) == MAX_UNREAD
         self._unread.append(datagram)
-        self._wake()
+        self._arrived.wake()
         return True
 
     def _take_statuses(self, on_status: Callable[[TransmitStatus], None]) -> None:
@@ -148,15 +143,11 @@ class DatagramPort:
             self._loop.remove_reader(self._link.fileno())
             self._loop.add_reader(self._link.fileno(), self._readable)
 
-    def _wake(self) -> None:
-        if self._waiter and not self._waiter.done():
-            self._waiter.set_result(None)
-
     def _fail(self, reason: str) -> None:
         if not self._failure:
             self._failure = reason
             self._loop.remove_reader(self._link.fileno())
-            self._wake()
+            self._arrived.wake()
 
     def _check(self) -> None:
         if self._failure:

@@ -62,7 +62,7 @@ class Request(Generic[T]):
     """Takes the place of the exchange's `probe`, such as a read of the same station."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Heard(Generic[T]):
     """All the bytes that came after a request, and the reply that was found in them."""
 
@@ -113,6 +113,7 @@ class SerialExchange:
         self.echoes = False
         """The line returns each request, as some RS-485 adapters do. Only what follows that echo is heard."""
         self._settings = settings
+        self._character = settings.wire_time(1)
         self._idle_bytes = idle_bytes
         self._trace = trace
         self._advice = advice or f"Check the cable, and that the device is set to {settings.framing}."
@@ -164,7 +165,7 @@ class SerialExchange:
     def drop_unasked(self) -> bytes:
         """Drop, and return, all that has arrived since the last reply."""
         unasked = self.port.discard_input()
-        if unasked.strip(self._idle_bytes):
+        if unasked and unasked.strip(self._idle_bytes):
             self._trace.received(unasked, "not asked for")
             self.in_step = False
             if not self._count_owed():
@@ -181,44 +182,53 @@ class SerialExchange:
         """
         settings, now = self._settings, asyncio.get_running_loop().time
         was_in_step, self.in_step = self.in_step, False  # and so it stays if this call is cancelled
-        time_left = await self._send(request, settings.timeout if wait is None else wait)
-        sent = now() + settings.wire_time(len(request.data))
+        time_left = settings.timeout if wait is None else wait
+        if settings.rtscts:
+            time_left = await self._wait_for_cts(time_left)
+        self.port.write(request.data)
+        if self._trace.sink:
+            self._trace.sent(request.data, request.meaning)
+        sent = now() + self._character * len(request.data)
         deadline = begun_by = sent + time_left
         station = self._last_asked = request.station
         received, heard, reply = b"", b"", None
         think_time = 0.0
-        while reply is None and len(received) < MAX_HEARD and (data := await self.port.read(deadline)):
+        while len(received) < MAX_HEARD and (data := await self.port.read(deadline)):
             if not heard.strip(self._idle_bytes):
                 think_time = now() - sent
             received += data
             heard = received.partition(request.data)[2] if self.echoes else received
             reply = request.find(heard)
-            deadline = begun_by + settings.wire_time(min(len(heard), request.reply_size) + request.reply_size)
+            if reply is not None:
+                break
+            deadline = begun_by + self._character * (min(len(heard), request.reply_size) + request.reply_size)
             if quiet is not None and len(heard) >= request.reply_size:
                 deadline = min(deadline, now() + quiet)
         if heard.strip(self._idle_bytes) and sent + think_time <= begun_by:  # later, this process was the late one
             self._think_times[station].append(think_time)
         if reply is not None:
-            self._trace.received(heard, reply)
+            if self._trace.sink:
+                self._trace.received(heard, reply)
             self.in_step = was_in_step
-        elif heard:
-            self._trace.received(heard, "no valid answer")
-        elif self._trace.active:
-            self._trace.no_answer(f"no answer on {settings.port} within {time_left * 1000:.0f} ms")
-        if reply is None and settings.rtscts and self.port.discard_output():
-            await asyncio.sleep(settings.wire_time(len(request.data)) + MIN_SETTLE)  # until it has left the adapter
+        else:
+            await self._end_without_reply(request, heard, time_left)
         return Heard(heard, reply)
 
-    async def _send(self, request: Request[T], limit: float) -> float:
-        """Returns what the wait for CTS has left of `limit`."""
-        if self._settings.rtscts:
-            now = asyncio.get_running_loop().time
-            deadline = now() + limit
-            await self.port.wait_until_clear(deadline)
-            limit = max(deadline - now(), 0.0)
-        self.port.write(request.data)
-        self._trace.sent(request.data, request.meaning)
-        return limit
+    async def _end_without_reply(self, request: Request[T], heard: bytes, waited: float) -> None:
+        settings = self._settings
+        if heard:
+            self._trace.received(heard, "no valid answer")
+        elif self._trace.active:
+            self._trace.no_answer(f"no answer on {settings.port} within {waited * 1000:.0f} ms")
+        if settings.rtscts and self.port.discard_output():
+            await asyncio.sleep(settings.wire_time(len(request.data)) + MIN_SETTLE)  # until it has left the adapter
+
+    async def _wait_for_cts(self, limit: float) -> float:
+        """Returns what the wait has left of `limit`."""
+        now = asyncio.get_running_loop().time
+        deadline = now() + limit
+        await self.port.wait_until_clear(deadline)
+        return max(deadline - now(), 0.0)
 
     async def settle(self, at_least: float = 0.0) -> bytes:
         """Listen until the line has been silent for longer than the device takes to answer. Returns what came."""

@@ -22,6 +22,7 @@ from pydantic import AfterValidator, Field
 from bridge.driver import MappingWarning
 from bridge.errors import InUse, NoAnswer, Unreachable
 from bridge.settings import DeviceSettings, Integer, Keyword
+from bridge.wakeup import Wakeup
 from southbound.transports.handshake import Handshake
 
 CTS_POLL = 0.005
@@ -114,7 +115,8 @@ class SerialPort:
         self._handshake: Handshake | None = None
         self._thread: ThreadPoolExecutor | None = None
         self._unread = bytearray()
-        self._arrived = asyncio.Event()
+        self._arrived = Wakeup()
+        self._watch = select.poll()
         self._failure = ""
 
     @property
@@ -141,7 +143,8 @@ class SerialPort:
         if self._settings.port.startswith("rfc2217://"):
             threading.Thread(target=self._pump, args=(port, loop), name="rfc2217", daemon=True).start()
         else:
-            self._descriptor = port.fileno()
+            self._descriptor, self._watch = port.fileno(), select.poll()
+            self._watch.register(port.fileno(), select.POLLIN)
             if self._settings.rtscts and "://" not in self._settings.port:
                 self._handshake = Handshake(port.fileno())
             loop.add_reader(port.fileno(), self._readable)
@@ -179,18 +182,15 @@ class SerialPort:
             self._fail("takes no more data. Check the handshake lines")
         except OSError as error:
             self._fail(f"has gone ({error.strerror or error})")
+        else:
+            return
         self._check()
 
     async def read(self, deadline: float) -> bytes:
         """What has arrived, as soon as anything has; nothing once the loop's clock reaches `deadline`."""
         loop = asyncio.get_running_loop()
-        while not self._unread and not self._failure and loop.time() < deadline:
-            self._arrived.clear()
-            alarm = loop.call_at(deadline + 0.001, self._arrived.set)
-            try:
-                await self._arrived.wait()
-            finally:
-                alarm.cancel()
+        while not self._unread and not self._failure and (left := deadline - loop.time()) > 0:
+            await self._arrived.wait(left + 0.001)
         if not self._unread:
             self._readable()  # this process may have been the one that was late
         if not self._unread:
@@ -199,8 +199,9 @@ class SerialPort:
 
     def discard_input(self) -> bytes:
         """Drop, and return, all that has arrived so far."""
-        self._readable()
-        return self._take()
+        if self._descriptor is not None and self._watch.poll(0):
+            self._readable()
+        return self._take() if self._unread else b""
 
     def discard_output(self) -> bool:
         """After a timeout: what handshaking has held back must not leave later.
@@ -260,9 +261,7 @@ class SerialPort:
         assert self._descriptor is not None
         if "://" in self._settings.port:
             return True
-        watch = select.poll()
-        watch.register(self._descriptor, 0)
-        return bool(watch.poll(0))
+        return any(events & ~select.POLLIN for _, events in self._watch.poll(0))
 
     def _pump(self, port: Any, loop: asyncio.AbstractEventLoop) -> None:
         """rfc2217 has no descriptor to watch."""
@@ -285,7 +284,7 @@ class SerialPort:
     def _receive(self, data: bytes) -> None:
         self._unread += data
         del self._unread[:-MAX_UNREAD]
-        self._arrived.set()
+        self._arrived.wake()
 
     def _take(self) -> bytes:
         data = bytes(self._unread)
@@ -298,7 +297,7 @@ class SerialPort:
             self.discard_output()
             asyncio.get_running_loop().remove_reader(self._descriptor)
             self._descriptor = self._handshake = None
-        self._arrived.set()
+        self._arrived.wake()
 
     def _check(self) -> None:
         if self._failure or self._port is None:

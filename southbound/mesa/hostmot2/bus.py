@@ -120,6 +120,19 @@ class Bus(ABC):
         return struct.pack(f"<{count}I", *found)
 
 
+class _Encoded(NamedTuple):
+    """Batches, their request up to its number, and the layout of its reply."""
+
+    batches: tuple[Batch, ...]
+    body: bytes
+    layout: struct.Struct
+
+    @classmethod
+    def of(cls, batches: tuple[Batch, ...]) -> "_Encoded":
+        body = GET_NUMBER + b"".join(batch.encoded for batch in batches) + _SET_NUMBER
+        return cls(batches, body, struct.Struct(f"<{sum(batch.size for batch in batches) + 2}I"))
+
+
 class EthernetBus(Bus):
     """The way to an Ethernet card.
 
@@ -135,6 +148,9 @@ class EthernetBus(Bus):
         self._port: DatagramPort | None = None
         self._number = self._oldest = 0
         self._answered: deque[int] = deque(maxlen=64)
+        self._timeout, self._cycle = settings.timeout, settings.cycle
+        self._latest = _Encoded.of(())
+        """Kept because a cycle sends the same batches again and again."""
 
     async def open(self) -> None:
         self._port = await DatagramPort.udp(*self._endpoint)
@@ -159,25 +175,26 @@ class EthernetBus(Bus):
         """A request is sent again each cycle until one copy is answered, so a loss costs no more than a cycle."""
         port, trace, now = self._port, self.trace, asyncio.get_running_loop().time
         assert port
-        body = GET_NUMBER + b"".join([batch.encoded for batch in batches]) + _SET_NUMBER
-        size = 4 * sum([batch.size for batch in batches]) + 8
-        first, deadline = self._number + 1, now() + self.settings.timeout
+        if batches != self._latest.batches:
+            self._latest = _Encoded.of(batches)
+        _, body, layout = self._latest
+        first, deadline = self._number + 1, now() + self._timeout
         while True:
             self._number += 1
             request = body + word(self._number % 2**32) + GET_NUMBER
             if trace.sink:
                 trace.sent(request, _Meaning(batches))
             port.send(request)
-            window = min(now() + max(self.settings.cycle, repeat.wait), deadline)
+            window = min(now() + max(self._cycle, repeat.wait), deadline)
             while datagram := await port.receive(window):
                 reply = datagram.data
                 age = (self._number - int.from_bytes(reply[-4:], "little")) % 2**32
-                if len(reply) == size and age <= self._number - first:
+                if len(reply) == layout.size and age <= self._number - first:
                     if trace.sink:
                         trace.received(reply, _Meaning(batches, reply[4:-4]))
-                    return self._accept(words(reply), self._number - age)
+                    return self._accept(layout.unpack(reply), self._number - age)
                 self._reject(reply, age)
-                if now() > deadline + self.settings.cycle:
+                if now() > deadline + self._cycle:
                     break
             self.counts["lost"] += 1
             self.trace.no_answer("no answer from the card")

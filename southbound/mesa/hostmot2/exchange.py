@@ -25,7 +25,9 @@ RIDE_OUT = 0.1
 RIDE_OUT_TRANSFERS = 3
 """A channel is never lost before its transfers have failed this often in a row, and for `RIDE_OUT` seconds."""
 
+# Plain names for what each cycle uses: looking up an enum's member is slow.
 _REMOTE_FAULT = int(ChannelStatus.REMOTE_FAULT)
+_STOPPED, _RUNNING = Activity.STOPPED, Activity.RUNNING
 
 
 class Port:
@@ -73,13 +75,13 @@ class Port:
             self._active = []  # a remote may have changed, so the batches are made anew
 
     def plan(self, now: float) -> Batch | None:
-        active = [channel for channel in self.channels if channel.activity is not Activity.STOPPED]
+        active = [channel for channel in self.channels if channel.activity is not _STOPPED]
         if self._held or not active:
             return None
         if active != self._active:
             self._active, self._images = active, []
             self._compile_reads()
-        if not self._idle and (self._seen_busy or now - self._sent_at < SETTLE or self._guarded()):
+        if not self._idle and (self._seen_busy or now - self._sent_at < SETTLE or self._is_guarded()):
             return self._collect
         images = [self._next_image(channel, now) for channel in active]
         if images != self._images:
@@ -90,8 +92,9 @@ class Port:
 
     def repeat(self, batch: Batch) -> Repeat:
         """How the batch that has just been planned may be sent again."""
-        if batch is self._collect or not (guarded := self._guarded()):
+        if batch is self._collect or not self._is_guarded():
             return FREELY
+        guarded = [channel for channel in self._active if channel.state.is_guarded]
         timeout = self.sslbp.bus.settings.timeout
         wait = 0.0
         if any(channel.state.loss_is_costly for channel in guarded):
@@ -100,7 +103,7 @@ class Port:
 
     def has_yet_to_send(self, batch: Batch) -> bool:
         """Whether the batch only collected for a guarded channel's sake, and the port is now free."""
-        return batch is self._collect and self._idle and bool(self._guarded())
+        return batch is self._collect and self._idle and self._is_guarded()
 
     def forget(self) -> None:
         self._carried = ()
@@ -124,15 +127,16 @@ class Port:
         self._idle, self._seen_busy = batch is self._collect, None
         self._carried, self._carried_at = () if self._idle else self._active, now
         for channel in self._active:
-            if channel.activity is Activity.STOPPED:
+            if channel.activity is _STOPPED:
                 continue
-            at = 2 + channel.index - self._first
+            index = channel.index
+            at = 2 + index - self._first
             new_bits = reply[at] & ~channel.cs
             channel.cs = reply[at]
-            answered = not reply[1] >> channel.index & 1
+            answered = not reply[1] >> index & 1
             if channel.cs & UNSTARTED == UNSTARTED:
                 self._stopped(channel)
-            elif not channel.running:
+            elif channel.activity is not _RUNNING:
                 if new_bits & _REMOTE_FAULT or channel in carried:
                     self._listen(channel, answered, new_bits, now)
             elif channel.cs & _REMOTE_FAULT:
@@ -145,14 +149,17 @@ class Port:
             elif channel in carried:
                 self._miss(channel, carried_at)
 
-    def _guarded(self) -> list[SerialChannel]:
-        return [channel for channel in self._active if channel.state.is_guarded]
+    def _is_guarded(self) -> bool:
+        for channel in self._active:  # noqa: SIM110 - this runs in every cycle, and `any` takes twice as long
+            if channel.state.is_guarded:
+                return True
+        return False
 
     def _next_image(self, channel: SerialChannel, now: float) -> int:
         if channel.chattering:
             channel.chattering = False
             channel.state.last_exchange.confirm(now)
-        if channel.running:
+        if channel.activity is _RUNNING:
             channel.state.check_gap()
             if channel.state.faulted:
                 self._fail(channel)
@@ -238,12 +245,14 @@ async def exchange(card: Card, ports: Sequence[Port]) -> None:
 async def _round_trip(card: Card, ports: Sequence[Port]) -> list[Port]:
     """Returns the ports that have yet to send in this cycle."""
     bus, now = card.bus, time.monotonic()
-    plans = [(port, batch) for port in ports if (batch := port.plan(now))]
-    repeats = [repeat for port, batch in plans if (repeat := port.repeat(batch)) is not FREELY] or [FREELY]
-    repeat = Repeat(min(each.until for each in repeats), min(each.wait for each in repeats))
-    disturbances, lost = bus.disturbances, bus.counts["lost"]
+    plans, batches = [], [card.heartbeat]
+    for port in ports:
+        if batch := port.plan(now):
+            plans.append((port, batch))
+            batches.append(batch)
+    disturbances, lost = bus.disturbances, bus.counts.get("lost")
     try:
-        reply = await bus.exchange(card.heartbeat, *[batch for _, batch in plans], repeat=repeat)
+        reply = await bus.exchange(*batches, repeat=_strictest_repeat(plans))
     except BaseException as error:
         for port in ports:
             port.forget()
@@ -253,11 +262,21 @@ async def _round_trip(card: Card, ports: Sequence[Port]) -> list[Port]:
     for port, batch in plans:
         if bus.disturbances != disturbances:
             port.forget()
-        elif bus.counts["lost"] != lost and batch.writes:
+        elif bus.counts.get("lost") != lost and batch.writes:
             port.doubt()
     card.check(reply)
-    at = card.heartbeat.size
+    at, unsent = card.heartbeat.size, []
     for port, batch in plans:
         port.take(batch, reply[at : at + batch.size], now)
         at += batch.size
-    return [port for port, batch in plans if port.has_yet_to_send(batch)]
+        if port.has_yet_to_send(batch):
+            unsent.append(port)
+    return unsent
+
+
+def _strictest_repeat(plans: Sequence[tuple[Port, Batch]]) -> Repeat:
+    repeat = FREELY
+    for port, batch in plans:
+        if (own := port.repeat(batch)) is not FREELY:
+            repeat = own if repeat is FREELY else Repeat(min(repeat.until, own.until), min(repeat.wait, own.wait))
+    return repeat

@@ -78,6 +78,12 @@ class LbpDriver(CyclicDriver[LbpSettings]):
         self._eeprom_selected = False
         self._clear_due = 0.0
         self._cookie_due = 0.0
+        self._latest_rpc = -1, self._frame, Rpc(Special.PROCESS_DATA)
+        """The latest request for process data, after the image and the sizes that it was made for."""
+        self._sendings: list[float] = []
+        """When each frame of the transfer under way was made."""
+        self._checked = Hooks(self._next_checked_frame, self.state.miss)
+        self._unchecked = Hooks(self._next_frame, self.state.miss)
 
     @classmethod
     def offer(cls, settings: LbpSettings, known: Known) -> Offer:
@@ -231,7 +237,8 @@ class LbpDriver(CyclicDriver[LbpSettings]):
         return await self._link.ask(request, once=once, hooks=hooks)
 
     async def _exchange(self) -> None:
-        await self._send_outputs()
+        if faults := await self._transfer(self._checked):
+            self.state.trip(faults)
         if self.state.faulted and time.monotonic() >= self._clear_due:
             await self._restart()
 
@@ -266,32 +273,26 @@ class LbpDriver(CyclicDriver[LbpSettings]):
             self.state.recover(hold_off)
 
     async def _send_outputs(self) -> None:
-        if faults := await self._transfer(check_gap=True):
+        if faults := await self._transfer(self._checked):
             self.state.trip(faults)
 
     async def _send_zeros(self) -> int:
         self.state.outputs.drop()
-        return await self._transfer(check_gap=False)
+        return await self._transfer(self._unchecked)
 
-    async def _transfer(self, check_gap: bool) -> int:
+    async def _transfer(self, hooks: Hooks) -> int:
         """Send outputs, take inputs, and return the fault byte."""
         state = self.state
         if self._eeprom_selected:  # or it may be: where process data would go then is not known
             await close_eeprom(self._link.ask)
             self._eeprom_selected = False
-        sendings: list[float] = []
-
-        async def prepare() -> Rpc:
-            sendings.append(time.monotonic())
-            if check_gap:
-                state.check_gap()
-            return self._process_data(state.outputs.next_image(sendings[-1]))
-
+        sendings = self._sendings
+        sendings.clear()
         allowance = state.reply_time(self.settings.timeout) if state.loss_is_costly else 0.0
         proven = time.monotonic() < self._cookie_due
         try:
-            hooks = Hooks(prepare, state.miss)
-            reply = await self._link.ask(self._process_data(0), allowance, trust_zeros=proven, hooks=hooks)
+            request = self._process_data(state.outputs.image)  # the hooks make it anew before each sending
+            reply = await self._link.ask(request, allowance, trust_zeros=proven, hooks=hooks)
         except BadAddress:
             raise Unreachable(f"the remote on {self.settings.port} no longer takes its process data.") from None
         if any(reply):
@@ -305,8 +306,23 @@ class LbpDriver(CyclicDriver[LbpSettings]):
         state.confirm(int.from_bytes(reply[1:], "little"), sendings[-1])
         return faults
 
+    async def _next_frame(self) -> Rpc:
+        self._sendings.append(now := time.monotonic())
+        return self._process_data(self.state.outputs.next_image(now))
+
+    async def _next_checked_frame(self) -> Rpc:
+        """With outputs of zero if the remote may have dropped them."""
+        self._sendings.append(now := time.monotonic())
+        self.state.check_gap()
+        return self._process_data(self.state.outputs.next_image(now))
+
     def _process_data(self, image: int) -> Rpc:
-        return Rpc(Special.PROCESS_DATA, image.to_bytes(self._frame.output_size, "little"), self._frame.input_size)
+        made_for, frame, request = self._latest_rpc
+        if image != made_for or frame is not self._frame:
+            frame = self._frame
+            request = Rpc(Special.PROCESS_DATA, image.to_bytes(frame.output_size, "little"), frame.input_size)
+            self._latest_rpc = image, frame, request
+        return request
 
     async def _identify(self) -> tuple[Identity, Discovery]:
         ask = self._link.ask

@@ -13,7 +13,7 @@ A line that is held low reads as zeros, which pass the CRC. So they count only i
 import asyncio
 import itertools
 from collections.abc import Awaitable, Callable
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass
 
 from bridge.errors import BadAddress, NoAnswer, Unreachable
 from bridge.trace import Tracer
@@ -22,16 +22,17 @@ from southbound.mesa.codec import ASK_COOKIE, ASK_UNIT, ProtocolError, RemoteFau
 from southbound.mesa.lbp.settings import LbpSettings
 from southbound.transports import serial_exchange
 
-T = TypeVar("T")
-
 COOKIE_REPLY = codec.seal(bytes([codec.COOKIE]))
+_PROCESS_DATA = int(Special.PROCESS_DATA)
+"""Its replies seldom change, and must not wait: they are never taken for copies."""
 MAX_IGNORED = 4
 """A remote that answers the cookie but ignores a request this often will never answer it."""
 LEAVE_TIME = 0.02
 """What an adapter may take to start sending."""
 
 
-class _Meaning(NamedTuple):
+@dataclass(slots=True)
+class _Meaning:
     request: Request
     data: bytes
 
@@ -47,7 +48,8 @@ class _Meaning(NamedTuple):
         return f"0x{int.from_bytes(data, 'little'):0{2 * len(data)}X}" if data else "done"
 
 
-class Hooks(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Hooks:
     """What a driver does around each sending of a request."""
 
     prepare: Callable[[], Awaitable[Request]] | None = None
@@ -77,6 +79,8 @@ class LbpLink:
         self._last: tuple[Request, bytes] | None = None
         self._before_last: tuple[Request, bytes] | None = None
         self._character = settings.wire_time(1)
+        self._latest = _on_the_line(ASK_COOKIE)
+        """Kept because a cycle sends the same request again and again."""
         self._round_trip = 0.0
         self._noise = False
         self._stranger = False
@@ -119,7 +123,7 @@ class LbpLink:
     ) -> bytes:
         """The reply's data. `allowance` is the time that the remote may take over it. `once` is for a write."""
         data = await self._ask(request, allowance, hooks, once)
-        if self._before_last and _may_be_copy(request, data, *self._before_last):
+        if request.code != _PROCESS_DATA and self._before_last and _may_be_copy(request, data, *self._before_last):
             self._serial.in_step = False
             data = await self._ask(request, allowance, hooks)
         if trust_zeros or not data or any(data):
@@ -134,7 +138,9 @@ class LbpLink:
         allowance += self._character * (len(request.operands) + request.reply_size + 3)
         self._deadline = now() + self._settings.timeout + allowance
         ignored = 0
-        await self._serial.get_in_step()
+        self._serial.drop_unasked()
+        if not self._serial.in_step:
+            await self._serial.get_in_step()
         while True:
             if hooks.prepare:
                 deadline = self._deadline
@@ -198,17 +204,10 @@ class LbpLink:
             raise Unreachable(f"another remote answers on {self._settings.port}.")
 
     async def _transact(self, request: Request, window: float) -> bytes | None:
-        """Send once. Returns the reply's data, if it came whole within the window."""
-
-        def find(heard: bytes) -> _Meaning | ProtocolError | None:
-            if len(heard) <= request.reply_size:
-                return None
-            try:
-                return _Meaning(request, codec.unseal(heard, request.reply_size))
-            except ProtocolError as error:
-                return error
-
-        heard = await self._send(request, find, window)
+        """Send once. Returns the reply's data, if it came whole within the window, which includes all wire time."""
+        if request is not self._latest.meaning:
+            self._latest = _on_the_line(request)
+        heard = await self._serial.transact(self._latest, window - self._character * len(self._latest.data))
         if isinstance(heard.reply, _Meaning):
             return heard.reply.data
         self._serial.in_step = False
@@ -224,23 +223,30 @@ class LbpLink:
             self._noise = True
             return None
 
-        heard = await self._send(request, find, window)
-        return (before + heard.data)[-serial_exchange.MAX_HEARD :]
-
-    async def _send(
-        self, request: Request, find: Callable[[bytes], T | None], window: float
-    ) -> serial_exchange.Heard[T]:
-        """The window includes all time on the wire."""
         frame = codec.encode(request)
-        wait = window - self._character * len(frame)
-        return await self._serial.transact(serial_exchange.Request(frame, find, reply_size=0, meaning=request), wait)
+        probe = serial_exchange.Request(frame, find, reply_size=0, meaning=request)
+        heard = await self._serial.transact(probe, window - self._character * len(frame))
+        return (before + heard.data)[-serial_exchange.MAX_HEARD :]
 
     def _silence(self) -> NoAnswer:
         return self._serial.give_up(heard=self._noise)
 
 
+def _on_the_line(request: Request) -> serial_exchange.Request[_Meaning | ProtocolError]:
+    """The request's frame, and the way to find its reply."""
+    size = request.reply_size
+
+    def find(heard: bytes) -> _Meaning | ProtocolError | None:
+        if len(heard) <= size:
+            return None
+        try:
+            return _Meaning(request, codec.unseal(heard, size))
+        except ProtocolError as error:
+            return error
+
+    return serial_exchange.Request(codec.encode(request), find, reply_size=0, meaning=request)
+
+
 def _may_be_copy(request: Request, data: bytes, earlier_request: Request, earlier_data: bytes) -> bool:
-    """Zeros have a rule of their own. Process data seldom changes, and must not wait."""
-    if request.code == Special.PROCESS_DATA or not any(data):
-        return False
-    return data == earlier_data and request != earlier_request
+    """Zeros have a rule of their own."""
+    return any(data) and data == earlier_data and request != earlier_request

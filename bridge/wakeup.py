@@ -1,0 +1,30 @@
+"""A sleep that can be ended early. It costs less than an `asyncio.Event` with a timeout."""
+
+import asyncio
+import math
+
+
+class Wakeup:
+    """A wakeup lets one task at a time sleep until it is woken, or until a time has passed.
+
+    It remembers nothing: a `wake` while no task sleeps has no effect. So check your condition just before `wait`.
+    """
+
+    def __init__(self) -> None:
+        self._sleeper: asyncio.Future[None] | None = None
+
+    async def wait(self, seconds: float) -> None:
+        """`seconds` may be infinite. The loop may round it to whole milliseconds, up or down."""
+        loop = asyncio.get_running_loop()
+        sleeper = self._sleeper = loop.create_future()
+        timer = loop.call_later(seconds, self.wake) if seconds < math.inf else None
+        try:
+            await sleeper
+        finally:
+            if timer:
+                timer.cancel()
+
+    def wake(self) -> None:
+        sleeper, self._sleeper = self._sleeper, None
+        if sleeper and not sleeper.done():
+            sleeper.set_result(None)
