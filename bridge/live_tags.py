@@ -6,12 +6,16 @@ kept checks its own `quality`, and a server that keeps a copy of values gets tha
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from operator import attrgetter
+from time import monotonic
 from typing import Generic, TypeVar
 
 from bridge.runtime.store import TagStore
 from bridge.tags import Tag, TagSpec
+from bridge.values import Quality
 
 T = TypeVar("T")
+_UNTIL = attrgetter("until")
 
 OnChange = Callable[[Sequence[Tag]], None]
 """These tags of one device hold a new value or quality now. The listener copies what it needs before it returns.
@@ -71,6 +75,14 @@ class LiveTags:
         """For names that people type: any letter case."""
         self._store.expire_stale()
         return self._store.find(name)
+
+    def qualities(self, tags: Sequence[Tag]) -> list[Quality]:
+        """The `quality` of each tag, several times faster than asking them one by one."""
+        store = self._store
+        store.expire_stale()
+        if len(tags) > len(store.freshness) and monotonic() <= min(map(_UNTIL, store.freshness.values()), default=0):
+            return [tag._quality for tag in tags]
+        return [tag.quality for tag in tags]
 
     def follow(self, copy: T, on_change: OnChange, on_reshape: OnReshape) -> FreshCopy[T]:
         """Have the two listeners keep `copy` up to date. Keep the result, and not `copy` itself."""

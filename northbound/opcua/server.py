@@ -68,7 +68,7 @@ class OpcUaServer(Server, ClientTrust):
     def __init__(self, settings: OpcUaSettings, bridge: BridgeView) -> None:
         self.settings = settings
         self.counts: Counter[str] = Counter()
-        self.connections: dict[Connection, asyncio.Task[None]] = {}
+        self.connections: dict[Connection, None] = {}
         self.sessions = Sessions(settings.max_sessions, self.counts)
         name = bridge.redundancy.name if bridge.redundancy else ""
         self.guard = CertificateGuard(bridge.state, settings.named_hosts, bridge.events, self.counts, name)
@@ -104,11 +104,11 @@ class OpcUaServer(Server, ClientTrust):
         if bridge.redundancy:
             self._join_redundant_set(bridge.redundancy)
         with listening("opcua", self.settings.listen):
-            self._listener = await asyncio.start_server(self._accept_client, *self.settings.listen)
+            self._listener = await asyncio.get_running_loop().create_server(self._connection, *self.settings.listen)
         self._periodic_tasks = [
             asyncio.create_task(_repeat(self._review, REVIEW_INTERVAL)),
             asyncio.create_task(_repeat(lambda: subscriptions.feeds.get().poll(), limits.POLL_INTERVAL)),
-            *(asyncio.create_task(keep_connecting(to, self._accept_reverse)) for to in self.settings.reverse_clients),
+            *(asyncio.create_task(keep_connecting(to, self._reverse)) for to in self.settings.reverse_clients),
         ]
 
     async def stop(self) -> None:
@@ -117,7 +117,7 @@ class OpcUaServer(Server, ClientTrust):
             listener.close()
         for disconnect in self._disconnects:
             disconnect()
-        tasks = [*self._periodic_tasks, *self.connections.values()]
+        tasks = [*self._periodic_tasks, *(each.work for each in self.connections if each.work)]
         for session in self.sessions:
             self.sessions.close(session)
         for connection in self.connections:
@@ -222,17 +222,17 @@ class OpcUaServer(Server, ClientTrust):
             self._announced_uri = uri
             redundancy.announce(redundant_set.SECTION, {"uri": uri, "urls": self._urls(socket.gethostname())})
 
-    def _accept_client(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        self._accept(reader, writer)
-
-    def _accept_reverse(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> Connection:
-        connection = self._accept(reader, writer)
-        if not connection.closed:
-            connection.send_reverse_hello(self.guard.identity.uri, self.urls()[0])
+    def _connection(self) -> Connection:
+        connection = Connection(self.guard, offered(self.settings.security), self.counts, self._dispatcher.handle)
+        connection.made.connect(self._accept)
         return connection
 
-    def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> Connection:
-        connection = Connection(reader, writer, self.guard, offered(self.settings.security), self.counts)
+    def _reverse(self) -> Connection:
+        connection = self._connection()
+        connection.made.connect(lambda made: made.send_reverse_hello(self.guard.identity.uri, self.urls()[0]))
+        return connection
+
+    def _accept(self, connection: Connection) -> None:
         present = [other for other in self.connections if not other.closed]
         if len(present) >= self.settings.max_sessions + limits.SPARE_CONNECTIONS:
             # Those that only hold a socket open cannot keep a real client out.
@@ -241,9 +241,8 @@ class OpcUaServer(Server, ClientTrust):
         if self._listener is None and self._periodic_tasks:
             connection.close()
         if not connection.closed:
-            self.connections[connection] = task = asyncio.create_task(connection.serve(self._dispatcher.handle))
-            task.add_done_callback(lambda _: self.connections.pop(connection))
-        return connection
+            self.connections[connection] = None
+            connection.ended.connect(self.connections.pop)
 
     async def _review(self) -> None:
         now = time.monotonic()

@@ -143,7 +143,7 @@ class Sessions:
     def __init__(self, most: int, counts: Counter[str]) -> None:
         self.most = most
         self._counts = counts
-        self._by_token: dict[ua.NodeId, Session] = {}
+        self._by_token: dict[bytes, Session] = {}
 
     def __iter__(self) -> Iterator[Session]:
         return iter(list(self._by_token.values()))
@@ -151,7 +151,8 @@ class Sessions:
     def __len__(self) -> int:
         return len(self._by_token)
 
-    def find(self, token: ua.NodeId) -> Session:
+    def find(self, token: bytes) -> Session:
+        """`token` is the identifier of the AuthenticationToken."""
         session = self._by_token.get(token)
         if session is None:
             raise Fault(Status.BadSessionIdInvalid)
@@ -163,7 +164,7 @@ class Sessions:
         if len(waiting) >= limits.SPARE_CONNECTIONS:
             self.close(waiting[0])
         self._make_room(evict=False)
-        self._by_token[session.token] = session
+        self._by_token[session.token.Identifier] = session
 
     def activate(self, session: Session, connection: Connection) -> None:
         if not session.active:
@@ -173,7 +174,7 @@ class Sessions:
 
     def close(self, session: Session, *, keep_subscriptions: bool = False) -> None:
         """Subscriptions that are kept can be transferred until their lifetime ends."""
-        self._by_token.pop(session.token, None)
+        self._by_token.pop(session.token.Identifier, None)
         session.closed = True
         session.detach(Status.BadSessionClosed)
         session.browse_points.clear()

@@ -1,10 +1,11 @@
 """The checks that every request passes."""
 
 import asyncio
-import inspect
+import functools
 import time
 from collections.abc import Awaitable, Callable, Iterable
 from enum import Enum, auto
+from types import CoroutineType
 from typing import Any, NamedTuple
 
 import structlog
@@ -31,6 +32,9 @@ class Needs(Enum):
     LOGIN = auto()
 
 
+_NOTHING, _ENDPOINT, _LOGIN = Needs.NOTHING, Needs.ENDPOINT, Needs.LOGIN  # looking up an enumeration's member is slow
+
+
 class Service(NamedTuple):
     """A service has the standard's name, a handler and its limits."""
 
@@ -44,69 +48,104 @@ class Service(NamedTuple):
     needs: Needs = Needs.LOGIN
     decoder: Callable[[Reader, int], Awaitable[Any]] | None = None
     """A quicker one than asyncua's. It is given the longest list that it may take."""
+    at_once: Callable[[Reader, int], Any] | None = None
+    """A decoder for the usual request, which needs no pause and so no task. For any other it gives None."""
 
 
 class Dispatcher:
     """The dispatcher decodes each request, checks its session, and hands it to its service."""
 
     def __init__(self, services: Iterable[Service], sessions: Sessions) -> None:
-        self._services: dict[object, Service] = {
-            getattr(ua.ObjectIds, f"{service.name}Request_Encoding_DefaultBinary"): service for service in services
+        self._services: dict[object, tuple[Service, int]] = {
+            _encoding_id(f"{service.name}Request"): (service, _encoding_id(f"{service.name}Response"))
+            for service in services
         }
         self._sessions = sessions
 
-    async def handle(self, connection: Connection, number: int, body: Reader) -> None:
+    def handle(self, connection: Connection, number: int, body: Reader) -> asyncio.Task[Any] | None:
+        """Returns the task that the connection's next request must wait for, if any."""
         request = SessionRequest(connection, number)
         connection.counts["requests"] += 1
         try:
-            answer = await self._serve(request, body)
+            kind, token, request.handle, timeout_hint = take_header(body)
+            if timeout_hint:
+                request.deadline = time.monotonic() + timeout_hint / 1000
+            if kind not in self._services:
+                raise Fault(Status.BadServiceUnsupported)
+            service, request.response_kind = self._services[kind]
+            self._admit(request, service, token)
+            parameters = service.at_once(body, service.most) if service.at_once else None
+            if parameters is None:
+                return asyncio.create_task(self._decode_and_serve(request, service, token, body))
+            outcome = _call(service, request, parameters)
+        except Exception as error:
+            _fail(request, error)
+            return None
+        if isinstance(outcome, CoroutineType):
+            return asyncio.create_task(_deliver_later(request, outcome))
+        _deliver(request, outcome)
+        return None
+
+    async def _decode_and_serve(self, request: SessionRequest, service: Service, token: bytes, body: Reader) -> None:
+        most = service.most if service.needs is _LOGIN else limits.MAX_LIST_BEFORE_LOGIN
+        try:
+            if service.decoder:
+                parameters = await service.decoder(body, most)
+            else:
+                parameters = await decode(getattr(ua, f"{service.name}Request"), body, most)
+            if request.connection.closed:
+                return
+            self._admit(request, service, token)  # again: others have had a turn
+            outcome = _call(service, request, parameters)
         except Exception as error:
             _fail(request, error)
             return
-        if isinstance(answer, bytes):
-            request.answer(answer)
-        elif answer is not None:
-            request.session.pending += 1
-            answer.add_done_callback(lambda _: _finish(request, answer))
-
-    async def _serve(self, request: SessionRequest, body: Reader) -> bytes | asyncio.Future[bytes] | None:
-        header = take_header(body)
-        service = self._services.get(header.kind)
-        request.handle = header.handle
-        if header.timeout_hint:
-            request.deadline = time.monotonic() + header.timeout_hint / 1000
-        if service is None:
-            raise Fault(Status.BadServiceUnsupported)
-        request.response_kind = getattr(ua.ObjectIds, f"{service.name}Response_Encoding_DefaultBinary")
-        self._admit(request, service, header.token)
-        most = service.most if service.needs is Needs.LOGIN else limits.MAX_LIST_BEFORE_LOGIN
-        if service.decoder:
-            parameters = await service.decoder(body, most)
+        if isinstance(outcome, CoroutineType):
+            await _deliver_later(request, outcome)
         else:
-            parameters = await decode(getattr(ua, f"{service.name}Request"), body, most)
-        if request.connection.closed:
-            return None
-        self._admit(request, service, header.token)  # again: decoding gave others a turn
-        if service.operations and not getattr(parameters, service.operations):
-            raise Fault(Status.BadNothingToDo)
-        outcome = service.handler(request, parameters)
-        answer: bytes | asyncio.Future[bytes] | None = await outcome if inspect.iscoroutine(outcome) else outcome
-        return answer
+            _deliver(request, outcome)
 
-    def _admit(self, request: SessionRequest, service: Service, token: ua.NodeId) -> None:
+    def _admit(self, request: SessionRequest, service: Service, token: bytes) -> None:
         connection, needs = request.connection, service.needs
-        if needs is not Needs.NOTHING and connection.channel.protection not in connection.protections:
+        if needs is not _NOTHING and connection.channel.protection not in connection.protections:
             raise Fault(Status.BadSecurityPolicyRejected)
-        if needs in (Needs.NOTHING, Needs.ENDPOINT):
+        if needs is _NOTHING or needs is _ENDPOINT:
             return
         session = self._sessions.find(token)
         request.join(session, service.name)
-        if needs is Needs.LOGIN:
+        if needs is _LOGIN:
             if session.connection is not connection:
                 raise Fault(Status.BadSecureChannelIdInvalid)
             if not session.active:
                 raise Fault(Status.BadSessionNotActivated)
             session.touch()
+
+
+def _encoding_id(name: str) -> int:
+    return int(getattr(ua.ObjectIds, f"{name}_Encoding_DefaultBinary"))
+
+
+def _call(service: Service, request: SessionRequest, parameters: Any) -> Any:
+    if service.operations and not getattr(parameters, service.operations):
+        raise Fault(Status.BadNothingToDo)
+    return service.handler(request, parameters)
+
+
+async def _deliver_later(request: SessionRequest, outcome: Awaitable[bytes | asyncio.Future[bytes] | None]) -> None:
+    try:
+        answer = await outcome
+    except Exception as error:
+        _fail(request, error)
+    else:
+        _deliver(request, answer)
+
+
+def _deliver(request: SessionRequest, answer: bytes | asyncio.Future[bytes] | None) -> None:
+    if isinstance(answer, bytes):
+        request.answer(answer)
+    elif answer is not None:
+        request.session.pending += 1
+        answer.add_done_callback(functools.partial(_finish, request))
 
 
 def _finish(request: SessionRequest, answer: asyncio.Future[bytes]) -> None:

@@ -6,6 +6,7 @@ effort that the standard allows: a few points at a time, within a share of each 
 
 import asyncio
 import time
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -13,9 +14,11 @@ from bridge.device_view import DeviceView
 from bridge.points import Kind
 from bridge.server import BridgeView
 from bridge.tags import Tag
-from bridge.values import Outcome, Quality
+from bridge.values import BAD, Outcome, Quality
 from northbound.opcua import limits
 from northbound.opcua.space.tree import scan_period
+
+_WAITING = Quality.WAITING
 
 
 @dataclass
@@ -46,21 +49,32 @@ class MaxAgeReader:
         self._credits: dict[str, _Credit] = {}
         self.declined = 0
 
-    def slow_ones(self, tags: Sequence[Tag]) -> list[Tag]:
-        """Leaves out, in few steps, the many that have their device's own scan and a fast one."""
+    def slow_ones(self, tags: Sequence[Tag]) -> list[list[Tag]]:
+        """In groups of one device and scan. Leaves out the many that have their device's own scan, and a fast one."""
         devices, process = self._bridge.devices, Kind.PROCESS
         used = filter(None, map(devices.get, {tag.device for tag in tags}))
         slow = {device.name for device in used if device.config.settings.scan > limits.FRESH_ENOUGH}
-        return [tag for tag in tags if tag.spec.scan or tag.spec.point.kind is not process or tag.device in slow]
+        groups: defaultdict[object, list[Tag]] = defaultdict(list)
+        for tag in tags:
+            spec = tag.spec
+            if (spec.scan or spec.point.kind is not process or tag.device in slow) and not spec.status:
+                groups[tag.device, spec.scan, spec.point.kind is process].append(tag)
+        return list(groups.values())
 
-    def fetch(self, tags: Sequence[Tag], max_age: float) -> list[asyncio.Future[Outcome]]:
+    def fetch(self, groups: Sequence[Sequence[Tag]], max_age: float) -> list[asyncio.Future[Outcome]]:
         """Have the tags read that may be older than `max_age`. The store has their values when the futures are done."""
         devices, oldest = self._bridge.devices, max(max_age, limits.FRESH_ENOUGH)
         wanted: dict[DeviceView, set[str]] = {}
-        for tag in tags:
-            device = devices.get(tag.device)
-            if device and scan_period(device, tag) > oldest and _can_be_read(tag):
-                wanted.setdefault(device, set()).add(tag.spec.point.address)
+        for tags in groups:
+            device = devices.get(tags[0].device)
+            if device is None or scan_period(device, tags[0]) <= oldest:
+                continue
+            for tag, quality in zip(tags, self._bridge.tags.qualities(tags), strict=True):
+                if quality < BAD or quality is _WAITING:  # a fault is retried at the core's own pace
+                    addresses = wanted.setdefault(device, set())
+                    addresses.add(tag.spec.point.address)
+                    if len(addresses) > limits.MAX_FETCH:
+                        break
         fetches = []
         for device, addresses in wanted.items():
             credit = self._credits.setdefault(device.name, _Credit())
@@ -70,8 +84,3 @@ class MaxAgeReader:
             else:
                 self.declined += 1
         return fetches
-
-
-def _can_be_read(tag: Tag) -> bool:
-    """A fault is retried at the core's own pace."""
-    return not tag.spec.status and (not tag.quality.is_bad or tag.quality is Quality.WAITING)

@@ -1,15 +1,17 @@
 """Read (Part 4)."""
 
 import asyncio
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, NamedTuple
 
 from asyncua import ua
 
 from bridge.tags import Tag
+from bridge.values import Outcome
 from northbound.opcua import limits
-from northbound.opcua.pacing import paced
+from northbound.opcua.pacing import paced_parts
 from northbound.opcua.services.max_age import MaxAgeReader
 from northbound.opcua.sessions import Session, SessionRequest
 from northbound.opcua.space import standard
@@ -17,11 +19,13 @@ from northbound.opcua.space.addresses import AddressSpace
 from northbound.opcua.space.nodes import Attribute, Node
 from northbound.opcua.status import Fault, Status
 from northbound.opcua.wire import encoding
-from northbound.opcua.wire.good_numbers import Numbers
 from northbound.opcua.wire.ranges import cut, parse_range
 from northbound.opcua.wire.shortcuts import ReadList, ReadParameters
+from northbound.opcua.wire.tag_values import TagValues
 
 _VALUE = int(Attribute.Value)
+_OTHERS_AT_ONCE = 10
+"""A Read that has more than tags' values and this many others takes pauses."""
 
 
 class _Plan(NamedTuple):
@@ -31,41 +35,68 @@ class _Plan(NamedTuple):
     """
 
     revision: int
-    numbers: Numbers
-    slow: list[Tag]
+    tags: TagValues
+    """Those whose whole value is wanted."""
+    others: list[int]
+    """The places in the list of all else."""
+    slow: list[list[Tag]]
     """Those that MaxAge may apply to."""
 
 
-async def read(
+def read(
     space: AddressSpace, max_age: MaxAgeReader, request: SessionRequest, parameters: ReadParameters
-) -> bytes | asyncio.Future[bytes]:
+) -> bytes | Awaitable[bytes]:
     """One that waits for a device is answered out of turn."""
-    if not parameters.MaxAge >= 0:
+    age, timestamps, nodes = parameters
+    if not nodes.wanted:
+        raise Fault(Status.BadNothingToDo)
+    if not age >= 0:
         raise Fault(Status.BadMaxAgeInvalid)
-    trim_for(parameters.TimestampsToReturn)
-    plan = _plan(space, max_age, parameters.NodesToRead)
-    fetches = max_age.fetch(plan.slow, parameters.MaxAge / 1000) if plan.slow else []
-    if not fetches:
-        return await _values(space, request, parameters, plan)
+    trim_for(timestamps)
+    plan = _plan(space, max_age, nodes)
+    if plan.slow and (fetches := max_age.fetch(plan.slow, age / 1000)):
+        return asyncio.create_task(_read_after(fetches, space, max_age, request, parameters))
+    if len(plan.others) > _OTHERS_AT_ONCE or not plan.tags.fit(request.room):
+        return _read_after([], space, max_age, request, parameters)
+    values = plan.tags.encode(space.live_tags, timestamps)
+    if plan.others:
+        found = _look_up(space, request, parameters, plan.others, request.room)
+        values = _merged(values, plan.others, found)
+    return encoding.results(values)
 
-    async def afterwards() -> bytes:
+
+async def _read_after(
+    fetches: list[asyncio.Future[Outcome]],
+    space: AddressSpace,
+    max_age: MaxAgeReader,
+    request: SessionRequest,
+    parameters: ReadParameters,
+) -> bytes:
+    """A Read that takes pauses. The tags' values are taken last, so that they are of the moment of the answer."""
+    _, timestamps, nodes = parameters
+    if fetches:
         await asyncio.wait(fetches, timeout=min(limits.FETCH_WAIT, (request.time_left or math.inf) / 2))
-        return await _values(space, request, parameters, _plan(space, max_age, parameters.NodesToRead))
-
-    return asyncio.create_task(afterwards())
+    plan = _plan(space, max_age, nodes)
+    found = await _look_up_all(space, request, parameters, plan.others)
+    if plan.revision != space.tree.revision or not plan.tags.fit(request.room):
+        return encoding.results(await _look_up_all(space, request, parameters, range(len(nodes.wanted))))
+    return encoding.results(_merged(plan.tags.encode(space.live_tags, timestamps), plan.others, found))
 
 
 def _plan(space: AddressSpace, max_age: MaxAgeReader, nodes: ReadList) -> _Plan:
-    find: Callable[[Any], Tag | None] = space.tags.get  # first, as it turns Bad what has gone stale
     plan: _Plan | None = nodes.plan
-    revision = space.tree.revision
-    if plan is None or plan.revision != revision:
-        if nodes.only_names:
-            whole = tags = list(map(find, nodes.wanted))
-        else:
-            tags = [find(_name(wanted)) for wanted in nodes.wanted]
-            whole = [tag if isinstance(wanted, str) else None for tag, wanted in zip(tags, nodes.wanted, strict=True)]
-        plan = nodes.plan = _Plan(revision, Numbers(whole), max_age.slow_ones(list(filter(None, tags))))
+    if plan is not None and plan.revision == space.tree.revision:
+        return plan
+    find: Callable[[Any], Tag | None] = space.tags.get
+    if nodes.only_names:
+        whole = named = list(map(find, nodes.wanted))
+    else:
+        named = [find(_name(wanted)) for wanted in nodes.wanted]
+        whole = [tag if isinstance(wanted, str) else None for tag, wanted in zip(named, nodes.wanted, strict=True)]
+    tags = list(filter(None, whole))
+    others = [place for place, tag in enumerate(whole) if tag is None] if len(tags) < len(whole) else []
+    slow = max_age.slow_ones(list(filter(None, named)))
+    plan = nodes.plan = _Plan(space.tree.revision, TagValues(tags), others, slow)
     return plan
 
 
@@ -76,18 +107,42 @@ def _name(wanted: str | ua.ReadValueId) -> encoding.Key | None:
     return encoding.key_of(wanted.NodeId) if wanted.AttributeId == _VALUE else None
 
 
-async def _values(space: AddressSpace, request: SessionRequest, parameters: ReadParameters, plan: _Plan) -> bytes:
-    """Good numbers are encoded together. All else is looked up by name, one by one."""
-    values = plan.numbers.encode(parameters.TimestampsToReturn)
-    if not all(values):
-        room, trim = request.room, trim_for(parameters.TimestampsToReturn)
-        async for place in paced([place for place, data in enumerate(values) if not data]):
-            data = _value(space, request.session, parameters.NodesToRead.wanted[place])
-            values[place] = trim(data) if trim else data
-            room -= len(values[place])
-            if room < 0:
-                raise Fault(Status.BadResponseTooLarge)
-    return encoding.results(values)
+async def _look_up_all(
+    space: AddressSpace, request: SessionRequest, parameters: ReadParameters, places: Sequence[int]
+) -> list[bytes]:
+    values: list[bytes] = []
+    room = request.room
+    async for part in paced_parts(places):
+        found = _look_up(space, request, parameters, part, room)
+        room -= sum(map(len, found))
+        values += found
+    return values
+
+
+def _look_up(
+    space: AddressSpace, request: SessionRequest, parameters: ReadParameters, places: Sequence[int], room: int
+) -> list[bytes]:
+    """The general way to the DataValues at these places of the list: by name, one by one."""
+    _, timestamps, nodes = parameters
+    trim, values = trim_for(timestamps), []
+    for place in places:
+        data = _value(space, request.session, nodes.wanted[place])
+        values.append(trim(data) if trim else data)
+        room -= len(values[-1])
+        if room < 0:
+            raise Fault(Status.BadResponseTooLarge)
+    return values
+
+
+def _merged(values: list[bytes], places: Sequence[int], others: Sequence[bytes]) -> list[bytes]:
+    """The values, with the others put in at their places, which rise."""
+    merged: list[bytes] = []
+    rest = iter(values)
+    for place, data in zip(places, others, strict=True):
+        merged += itertools.islice(rest, place - len(merged))
+        merged.append(data)
+    merged += rest
+    return merged
 
 
 def _value(space: AddressSpace, session: Session, wanted: str | ua.ReadValueId) -> bytes:

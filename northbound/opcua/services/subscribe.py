@@ -53,12 +53,12 @@ async def delete(
     return await for_each(parameters.SubscriptionIds, lambda number: subscriptions.delete(publisher.find(number)))
 
 
-def publish(subscriptions: Subscriptions, request: SessionRequest, parameters: ua.PublishParameters) -> None:
+def publish(subscriptions: Subscriptions, request: SessionRequest, acknowledged: list[tuple[int, int]]) -> None:
     publisher = subscriptions.publisher(request.session)
     results = []
-    for seen in parameters.SubscriptionAcknowledgements:
-        if subscription := publisher.subscriptions.get(seen.SubscriptionId):
-            known = subscription.acknowledge(seen.SequenceNumber)
+    for number, sequence in acknowledged:
+        if subscription := publisher.subscriptions.get(number):
+            known = subscription.acknowledge(sequence)
             results.append(Status.Good if known else Status.BadSequenceNumberUnknown)
         else:
             results.append(Status.BadSubscriptionIdInvalid)

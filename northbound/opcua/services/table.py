@@ -12,7 +12,7 @@ from northbound.opcua.settings import Anonymous
 from northbound.opcua.space.addresses import AddressSpace
 from northbound.opcua.subscriptions.events import Notifier
 from northbound.opcua.subscriptions.registry import Subscriptions
-from northbound.opcua.wire.shortcuts import ReadDecoder, decode_create
+from northbound.opcua.wire.shortcuts import ReadDecoder, decode_create, decode_publish, publish_at_once
 
 
 def services(
@@ -24,6 +24,7 @@ def services(
     subscriptions: Subscriptions,
     notifier: Notifier,
 ) -> tuple[Service, ...]:
+    reads = ReadDecoder()
     return (
         Service(
             "FindServers", partial(discovery.find_servers, login.server_name, bridge.redundancy), needs=Needs.NOTHING
@@ -38,7 +39,7 @@ def services(
         Service("TranslateBrowsePathsToNodeIds", partial(browse.translate, space), "BrowsePaths"),
         Service("RegisterNodes", browse.register, "NodesToRegister"),
         Service("UnregisterNodes", browse.unregister, "NodesToUnregister"),
-        Service("Read", partial(read.read, space, max_age), "NodesToRead", decoder=ReadDecoder().decode),
+        Service("Read", partial(read.read, space, max_age), decoder=reads.decode, at_once=reads.at_once),
         Service(
             "HistoryRead", partial(history_read.history_read, space, bridge), "NodesToRead", limits.MAX_HISTORY_NODES
         ),
@@ -47,7 +48,7 @@ def services(
         Service("CreateSubscription", partial(subscribe.create, subscriptions)),
         Service("ModifySubscription", partial(subscribe.modify, subscriptions)),
         Service("SetPublishingMode", partial(subscribe.set_publishing_mode, subscriptions), "SubscriptionIds"),
-        Service("Publish", partial(subscribe.publish, subscriptions)),
+        Service("Publish", partial(subscribe.publish, subscriptions), decoder=decode_publish, at_once=publish_at_once),
         Service("Republish", partial(subscribe.republish, subscriptions)),
         Service("TransferSubscriptions", partial(subscribe.transfer, subscriptions), "SubscriptionIds"),
         Service("DeleteSubscriptions", partial(subscribe.delete, subscriptions), "SubscriptionIds"),

@@ -1,11 +1,11 @@
-"""One secure channel (Part 6), without its socket. asyncua does the chunks and the cryptography."""
+"""One secure channel (Part 6), without its socket. asyncua opens it and makes its keys."""
 
 import secrets
 import time
 from typing import Any, NamedTuple
 
 from asyncua import ua
-from asyncua.common.connection import MessageChunk, TransportLimits
+from asyncua.common.connection import TransportLimits
 from asyncua.common.utils import Buffer
 from asyncua.crypto import security_policies, uacrypto
 from asyncua.ua import ua_binary
@@ -24,6 +24,7 @@ from northbound.opcua.wire.decoding import Reader
 Mode = ua.MessageSecurityMode
 NO_POLICY: str = security_policies.SecurityPolicyNone.URI
 NONCE = 32
+_INTERMEDIATE = ua.ChunkType.Intermediate[0]
 POLICIES: dict[str, Any] = {
     policy.URI: policy
     for policy in (
@@ -112,7 +113,7 @@ class SecureChannel:
         self._gathered += len(chunk)
         if self._gathered > most + self.max_chunk:  # the one chunk more allows for headers and signatures
             raise Fault(Status.BadRequestTooLarge, f"a request may have {most} bytes")
-        if chunk[3:4] != ua.ChunkType.Intermediate:
+        if chunk[3] != _INTERMEDIATE:
             self._gathered = 0
         try:
             if whole := self._secure.take_whole(chunk):
@@ -143,8 +144,7 @@ class SecureChannel:
         self._token_ends = {in_use: self._token_ends.get(in_use, 0.0)}
         self._token_ends[result.SecurityToken.TokenId] = time.monotonic() + lifetime
         self.expires = time.monotonic() + 1.25 * lifetime
-        per_chunk = MessageChunk.max_body_size(self._policy.symmetric_cryptography, self._limits.max_send_buffer)
-        sizes = (limits.MAX_RESPONSE, self._hello.MaxMessageSize, self._hello.MaxChunkCount * per_chunk)
+        sizes = (limits.MAX_RESPONSE, self._hello.MaxMessageSize, self._hello.MaxChunkCount * self._secure.per_chunk)
         self.room = min(filter(None, sizes))
         return encoding.struct_(result)
 

@@ -135,9 +135,12 @@ def extension(encoding_id: int, body: bytes) -> bytes:
     return node_id(encoding_id) + b"\1" + byte_string(body)
 
 
+_RESPONSE_HEADER = struct.Struct("<BBHqII8x").pack
+
+
 def response_header(kind: int, handle: int, status: int = 0) -> bytes:
-    no_diagnostics = b"\0" + EMPTY + NO_EXTENSION
-    return node_id(kind) + timestamp(time.time()) + uint32(handle) + uint32(status) + no_diagnostics
+    """The type's NodeId in four bytes, then the header. It ends in zeros: no diagnostics, and no extension."""
+    return _RESPONSE_HEADER(1, 0, kind, time.time_ns() // 1000 * 10 + _UNIX_EPOCH, handle, status)
 
 
 def _packer(kind: DataType) -> Callable[[int, int, Any], bytes]:

@@ -19,13 +19,11 @@ _LOOK_EVERY = 0.1
 log = structlog.get_logger()
 
 
-async def keep_connecting(
-    client: HostPort, accept: Callable[[asyncio.StreamReader, asyncio.StreamWriter], Connection]
-) -> None:
-    """Runs until it is cancelled. `accept` sends the ReverseHello and serves the connection."""
+async def keep_connecting(client: HostPort, make: Callable[[], Connection]) -> None:
+    """Runs until it is cancelled. `make` gives a connection that will send the ReverseHello."""
     pauses, last_trouble = Backoff(*limits.REVERSE_PAUSE), ""
     while True:
-        trouble = await _offer(client, accept)
+        trouble = await _offer(client, make)
         if trouble and trouble != last_trouble:
             log.warning("an OPC UA reverse connection failed, and is tried again", client=str(client), reason=trouble)
         if not trouble:
@@ -34,16 +32,15 @@ async def keep_connecting(
         await asyncio.sleep(pauses.next())
 
 
-async def _offer(client: HostPort, accept: Callable[[asyncio.StreamReader, asyncio.StreamWriter], Connection]) -> str:
+async def _offer(client: HostPort, make: Callable[[], Connection]) -> str:
     """Open one socket, and wait until it has a session or is closed. Returns what went wrong, if anything."""
     try:
         async with asyncio.timeout(limits.REVERSE_CONNECT_TIME):
-            reader, writer = await asyncio.open_connection(*client)
+            _, connection = await asyncio.get_running_loop().create_connection(make, *client)
     except TimeoutError:
         return "no answer"
     except OSError as error:
         return os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
-    connection = accept(reader, writer)
     while not (connection.closed or connection.sessions):
         await asyncio.sleep(_LOOK_EVERY)
     if connection.is_open or connection.unused:

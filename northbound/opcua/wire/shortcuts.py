@@ -15,7 +15,7 @@ from northbound.opcua.namespace import NAMESPACE
 from northbound.opcua.pacing import paced_parts
 from northbound.opcua.status import Fault, Status
 from northbound.opcua.wire import encoding
-from northbound.opcua.wire.decoding import Reader
+from northbound.opcua.wire.decoding import Reader, decode
 
 _HEADER = struct.Struct("<2sH7s32s8xI4xiI3s")
 _FOUR_BYTE_ID = b"\1\0"
@@ -33,50 +33,58 @@ _WHOLE_VALUE = tuple(
 """What follows the NodeId in a ReadValueId that asks for the Value, with no index range and no encoding."""
 _WHOLE_VALUE_SIZE = len(_WHOLE_VALUE[0])
 _MONITORING = struct.Struct("<iId3sI?")
-_ENTRY_SIZE = 600
-"""About what a remembered list takes besides its bytes."""
+_ACKNOWLEDGEMENT = struct.Struct("<II")
+_ID_STARTS = [None] * (_NAME.size + 1) + [_NAME.pack(_STRING_ID, length) for length in range(1, 512)]
+"""By its whole size: how a NodeId in the tags' namespace starts."""
+_LIST_SIZE = 600
+_READ_VALUE_ID_SIZE = 200
+"""What a remembered list counts for besides its bytes, and what each entry does that is not just a name."""
 
 
-class Header(NamedTuple):
-    """A header is what the server uses of a request's type and its RequestHeader."""
-
-    kind: encoding.Key | None
-    token: ua.NodeId
-    handle: int
-    timeout_hint: int
-
-
-def take_header(body: Reader) -> Header:
-    if len(body) >= _HEADER.size:
-        form, kind, token_form, token, handle, audit_id, hint, more = _HEADER.unpack(body.peek(_HEADER.size))
+def take_header(body: Reader) -> tuple[encoding.Key | None, bytes, int, int]:
+    """A request's type, the identifier of its token, its handle and its TimeoutHint."""
+    if body.end - body.place >= _HEADER.size:
+        form, kind, token_form, token, handle, audit_id, hint, more = _HEADER.unpack_from(body.data, body.place)
         if form == _FOUR_BYTE_ID and token_form == _TOKEN and audit_id in (-1, 0) and more == encoding.NO_EXTENSION:
-            body.advance(_HEADER.size)
-            return Header(kind, ua.NodeId(token, 0, ua.NodeIdType.ByteString), handle, hint)
+            body.place += _HEADER.size
+            return kind, token, handle, hint
     kind, header = encoding.key_of(body.take(ua.NodeId)), body.take(ua.RequestHeader)
-    return Header(kind, header.AuthenticationToken, header.RequestHandle, header.TimeoutHint)
+    token = header.AuthenticationToken
+    ours = token.NamespaceIndex == 0 and isinstance(token.Identifier, bytes)
+    return kind, token.Identifier if ours else b"", header.RequestHandle, header.TimeoutHint
+
+
+def publish_at_once(body: Reader, most: int) -> list[tuple[int, int]] | None:
+    """The subscription and the sequence number of each acknowledgement in a Publish request."""
+    data = body.peek(len(body))
+    count = max(0, int.from_bytes(data[:4], "little", signed=True))
+    if count > most or len(data) != 4 + count * _ACKNOWLEDGEMENT.size:
+        return None
+    return list(_ACKNOWLEDGEMENT.iter_unpack(data[4:]))
+
+
+async def decode_publish(body: Reader, most: int) -> list[tuple[int, int]]:
+    parameters = await decode(ua.PublishRequest, body, most)
+    return [(seen.SubscriptionId, seen.SequenceNumber) for seen in parameters.SubscriptionAcknowledgements]
 
 
 class ReadList:
     """A read list is what a Read asks for. A string stands for the whole Value of the node of that name."""
 
-    __slots__ = ("only_names", "plan", "wanted")
+    __slots__ = ("only_names", "plan", "size", "wanted")
 
-    def __init__(self, wanted: Sequence[str | ua.ReadValueId]) -> None:
+    def __init__(self, wanted: Sequence[str | ua.ReadValueId], encoded_size: int, others: int) -> None:
+        """`others` of the entries are not strings."""
         self.wanted = wanted
-        self.only_names = set(map(type, wanted)) == {str}
+        self.only_names = not others
+        self.size = encoded_size + _LIST_SIZE + others * _READ_VALUE_ID_SIZE
+        """What it counts towards the limit of the remembered lists."""
         self.plan: Any = None
         """The service's own note of how to answer it."""
 
-    def __len__(self) -> int:
-        return len(self.wanted)
 
-
-class ReadParameters(NamedTuple):
-    """The parameters of a Read."""
-
-    MaxAge: float
-    TimestampsToReturn: int
-    NodesToRead: ReadList
+ReadParameters = tuple[float, int, ReadList]
+"""MaxAge, TimestampsToReturn and NodesToRead."""
 
 
 class ReadDecoder:
@@ -86,25 +94,58 @@ class ReadDecoder:
         self._known: OrderedDict[bytes, ReadList] = OrderedDict()
         self.size = 0
 
+    def at_once(self, body: Reader, most: int) -> ReadParameters | None:
+        """Of a list that is remembered, or that has only names."""
+        start = body.place + _READ.size
+        if start > body.end:
+            return None
+        max_age, timestamps, count = _READ.unpack_from(body.data, body.place)
+        if not 0 < count <= most:
+            return None
+        encoded = body.data[start : body.end]
+        nodes = self._known.get(encoded)
+        if nodes is None or len(nodes.wanted) != count:
+            if (names := _split_names(encoded, count)) is None:
+                return None
+            self._remember(encoded, nodes := ReadList(names, len(encoded), 0))
+        return max_age, timestamps, nodes
+
     async def decode(self, body: Reader, most: int) -> ReadParameters:
         max_age, timestamps, count = _take_start(body, _READ, most)
         encoded = body.peek(len(body))
-        nodes = self._known.get(encoded)
-        if nodes is None or len(nodes) != count:
-            taken: list[str | ua.ReadValueId] = []
-            async for part in paced_parts(range(count)):
-                taken += [_take_name(body) or body.take(ua.ReadValueId) for _ in part]
-            nodes = ReadList(taken)
-            if nodes.only_names:
-                self._remember(encoded, nodes)
-        return ReadParameters(max_age, timestamps, nodes)
+        taken: list[str | ua.ReadValueId] = []
+        async for part in paced_parts(range(count)):
+            taken += [_take_name(body) or body.take(ua.ReadValueId) for _ in part]
+        nodes = ReadList(taken, len(encoded), len(taken) - list(map(type, taken)).count(str))
+        self._remember(encoded, nodes)
+        return max_age, timestamps, nodes
 
     def _remember(self, encoded: bytes, nodes: ReadList) -> None:
-        if encoded not in self._known:
-            self.size += len(encoded) + _ENTRY_SIZE
+        if nodes.size > limits.REMEMBERED_READS // 4:  # it would push out too many others
+            return
+        if former := self._known.pop(encoded, None):
+            self.size -= former.size
         self._known[encoded] = nodes
+        self.size += nodes.size
         while self.size > limits.REMEMBERED_READS:
-            self.size -= len(self._known.popitem(last=False)[0]) + _ENTRY_SIZE
+            self.size -= self._known.popitem(last=False)[1].size
+
+
+def _split_names(encoded: bytes, count: int) -> list[str] | None:
+    """The names in `count` ReadValueIds, if all ask for a whole Value in the tags' namespace, and end alike."""
+    ending = encoded[-_WHOLE_VALUE_SIZE:]
+    if ending not in _WHOLE_VALUE:
+        return None
+    *node_ids, rest = encoded.split(ending, count)
+    if rest or len(node_ids) != count:
+        return None
+    start = _NAME.size
+    try:
+        # A name may hold the bytes of the ending. Then its piece is shorter than it says, and is left out here.
+        names = [each[start:].decode() for each in node_ids if each[:start] == _ID_STARTS[len(each)]]
+    except (UnicodeDecodeError, IndexError):
+        return None
+    return names if len(names) == count else None
 
 
 class Monitoring(NamedTuple):

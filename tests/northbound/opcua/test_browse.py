@@ -122,7 +122,7 @@ async def test_long_requests_leave_turns_for_others(bench, peer, monkeypatch):
     bench.define([spec(f"t{number}") for number in range(500)], [])
     reader, other = await bench.peer(), await bench.peer()
     long = [peer.ask("Browse", NodesToBrowse=[browse_description("")])]
-    long.append(reader.ask("Read", NodesToRead=[ua.ReadValueId(node_id("t0"), 13)] * 500))
+    long.append(reader.ask("Read", NodesToRead=[ua.ReadValueId(node_id("t0"), ua.AttributeIds.DataType)] * 500))
     assert await other.value(Id.Server_ServiceLevel) == 255
     assert not any(each.done() for each in long)
     await asyncio.gather(*long)

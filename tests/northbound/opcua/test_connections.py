@@ -75,6 +75,27 @@ async def test_what_is_not_opc_ua_gets_an_error_and_the_door(bench, peer):
     assert await peer.value(Id.Server_ServiceLevel) == 255
 
 
+def get_endpoints(protocol, number):
+    request = ua_binary.struct_to_binary(ua.GetEndpointsRequest())
+    return protocol._connection.message_to_binary(request, request_id=number)
+
+
+async def test_requests_are_served_in_order_however_their_bytes_arrive(bench, monkeypatch):
+    """In pieces, or more at once than is read ahead. Those that came before the end of the stream are served too."""
+    monkeypatch.setattr("northbound.opcua.wire.connection._READ_AHEAD", 100)
+    protocol, answered = (await bench.channel()).client.uaclient.protocol, []
+    (connection,) = bench.server.connections
+    connection.send = lambda number, _body: answered.append(number)
+    for byte in get_endpoints(protocol, 0):
+        connection.data_received(bytes([byte]))
+    for number in range(1, 30):
+        protocol.transport.write(get_endpoints(protocol, number))
+        await asyncio.sleep(0)
+    protocol.transport.write_eof()
+    await until(lambda: not bench.server.connections)
+    assert answered == list(range(30))
+
+
 async def test_idle_sockets_neither_stay_nor_keep_a_client_out(make_bench, monkeypatch):
     bench = await make_bench(max_sessions=2)
     first = await bench.peer()

@@ -1,25 +1,34 @@
 """The quick ways through Read and CreateMonitoredItems give what the general ones do, and never anything stale."""
 
 import dataclasses
+import functools
 import math
 import random
+import struct
+from unittest.mock import Mock
 
 import pytest
 from asyncua import ua
+from asyncua.common.connection import SecureConnection, TransportLimits
 from asyncua.ua import ua_binary
 
+from bridge.live_tags import LiveTags
+from bridge.runtime.store import TagStore
 from bridge.storage.users import UserFile
-from bridge.tags import Tag
 from bridge.users import Role
 from bridge.values import DataType, Quality
 from northbound.opcua import limits
 from northbound.opcua.status import Fault
 from northbound.opcua.wire import encoding, shortcuts
+from northbound.opcua.wire.channel import POLICIES, Mode
+from northbound.opcua.wire.chunks import Chunks
 from northbound.opcua.wire.decoding import Reader, decode
-from northbound.opcua.wire.good_numbers import Numbers
-from tests.northbound.opcua.bench import TAGS, Attribute, item, node_id, spec
+from northbound.opcua.wire.tag_values import TagValues
+from tests.northbound.opcua.bench import TAGS, Attribute, item, node_id, refused, spec
 from tests.northbound.opcua.parties import Party
 from tests.plant import until
+
+NEITHER = ua.TimestampsToReturn.Neither
 
 
 def wanted(*names):
@@ -28,7 +37,10 @@ def wanted(*names):
 
 async def poll(peer):
     """The same bytes each time, as an HMI sends them."""
-    return [(data.Value.Value, data.StatusCode.name) for data in await peer.read_all(wanted("level", "count"))]
+    found = await peer.read_all(wanted("level", "count") * 2)
+    shown = [(data.Value.Value, data.StatusCode.name) for data in found]
+    assert shown[2:] == shown[:2]
+    return shown[:2]
 
 
 async def test_a_repeated_read_follows_a_change_a_lost_device_and_a_reload(bench, peer):
@@ -86,13 +98,30 @@ async def test_a_repeated_read_gives_each_user_the_rights_of_the_moment(bench):
     assert await demoted.value("level", Attribute.UserAccessLevel) == 1
 
 
+async def decode_read(decoder, body, most):
+    """As the dispatcher does."""
+    return decoder.at_once(body, most) or await decoder.decode(body, most)
+
+
 async def test_the_remembered_lists_are_bounded(monkeypatch):
-    monkeypatch.setattr(limits, "REMEMBERED_READS", 2000)
+    monkeypatch.setattr(limits, "REMEMBERED_READS", 4000)
     decoder = shortcuts.ReadDecoder()
-    for number in [*range(50), 49, 0]:
-        body = ua_binary.struct_to_binary(ua.ReadParameters(NodesToRead=wanted(f"t{number}")))
-        assert (await decoder.decode(Reader(body), 10)).NodesToRead.wanted == [f"rig.t{number}"]
-        assert 0 < sum(map(len, decoder._known)) < decoder.size <= 2000
+    for name in [*(f"t{number}" for number in range(50)), *range(50), "t49", 49, "long" * 2000]:
+        body = ua_binary.struct_to_binary(ua.ReadParameters(NodesToRead=wanted(name)))
+        *_, nodes = await decode_read(decoder, Reader(body), 10)
+        assert [_target(each)[0] for each in nodes.wanted] == [node_id(name)]
+        assert 0 < sum(map(len, decoder._known)) < decoder.size <= 4000
+
+
+@pytest.mark.parametrize("inner", ["", "\3\2\0\5\0\0\0rig.a"])
+async def test_a_name_that_holds_the_bytes_between_two_names_stays_one_name(inner):
+    ending = "\r" + "\0" * 13
+    names = [f"rig.a{ending}{inner}", "rig.b"]
+    listed = b"".join(encoding.node_id(name) + ending.encode() for name in names)
+    *_, nodes = await decode_read(shortcuts.ReadDecoder(), Reader(struct.pack("<dii", 0, 2, 2) + listed), 10)
+    assert nodes.wanted == names
+    with pytest.raises(Fault):
+        await decode_read(shortcuts.ReadDecoder(), Reader(struct.pack("<dii", 0, 2, 3) + listed), 10)
 
 
 def _target(target):
@@ -102,11 +131,9 @@ def _target(target):
 
 
 def _read(parameters):
-    return (
-        parameters.MaxAge,
-        parameters.TimestampsToReturn,
-        [*map(_target, getattr(parameters.NodesToRead, "wanted", parameters.NodesToRead))],
-    )
+    if isinstance(parameters, tuple):
+        return *parameters[:2], [*map(_target, parameters[2].wanted)]
+    return parameters.MaxAge, parameters.TimestampsToReturn, [*map(_target, parameters.NodesToRead)]
 
 
 def _create(parameters):
@@ -140,7 +167,7 @@ async def test_a_request_with_any_byte_changed_or_cut_short_is_decoded_as_asyncu
     ]
     if service == "Read":
         parameters = ua.ReadParameters(NodesToRead=[each.ItemToMonitor for each in items[:2]] * 2)
-        quick, summary = shortcuts.ReadDecoder().decode, _read
+        quick, summary = functools.partial(decode_read, shortcuts.ReadDecoder()), _read
     else:
         parameters, quick, summary = ua.CreateMonitoredItemsParameters(1, 2, items), shortcuts.decode_create, _create
     whole, choose = ua_binary.struct_to_binary(parameters), random.Random(0).choice
@@ -151,17 +178,65 @@ async def test_a_request_with_any_byte_changed_or_cut_short_is_decoded_as_asyncu
 
 
 @pytest.mark.parametrize("timestamps", list(encoding.TRIMS))
-def test_good_numbers_are_encoded_as_single_values_are(timestamps, monkeypatch):
+def test_tags_are_encoded_together_as_they_are_one_by_one(timestamps, monkeypatch):
     monkeypatch.setattr("time.time", lambda: 2e9)
-    choose, tags = random.Random(0).choice, []
-    for _ in range(500):
-        tags.append(tag := Tag("rig", spec("any", choose(list(DataType)))))
-        tag.value, tag.source_time = choose([None, 0, 1, -1, 70_000, 1.5, 1e300, "text"]), choose([0.0, 1e9, 1.5e9])
-        tag.quality = choose([Quality.GOOD] * 3 + [Quality.UNCERTAIN, Quality.NO_COMMUNICATION])
-    trim = encoding.TRIMS[timestamps] or bytes
-    encoded = {tag: data for tag, data in zip(tags, Numbers(tags).encode(timestamps), strict=True) if data}
-    assert len(encoded) > 50
-    assert encoded == {tag: trim(encoding.tag_value(tag, 2e9)) for tag in encoded}
+    choose, store, trim = random.Random(0).choice, TagStore(), encoding.TRIMS[timestamps] or bytes
+    store.define("rig", [spec(f"t{number}", choose(list(DataType))) for number in range(30)])
+    tags, fitting = list(store), {DataType.STRING: ["", "größe"], DataType.BYTES: [b"\0"]}
+    together = TagValues(tags)
+    for _ in range(200):
+        for tag in tags:
+            tag.value = choose([None, *fitting.get(tag.spec.type, [0, 1, 1, 1])])
+            tag.source_time, tag.server_time = choose([1e9, 1.5e9]), choose([1e9, 1.5e9, 1.7e9])
+            tag.quality = choose([Quality.GOOD] * 10 + list(Quality))
+        odd = choose(tags)
+        odd.value, odd.source_time = choose([odd.value, -1, 70_000, 1.5, 1e300, "text"]), choose([0.0, 1e9, 1e9])
+        store.freshness["rig"].until = choose([math.inf] * 5 + [0.0])
+        assert together.encode(LiveTags(store), timestamps) == [trim(encoding.tag_value(tag, 2e9)) for tag in tags]
+
+
+@pytest.mark.parametrize("others", [0, 3, 30])
+async def test_a_read_of_tags_and_other_things_keeps_their_order(bench, peer, others):
+    bench.set("level", 1.0)
+    bench.set("label", "text")
+    tags = wanted("level", "label", "count") * 5
+    rest = [*wanted("none", 2259), ua.ReadValueId(node_id("level"), Attribute.DataType)] * (others // 3)
+    asked = random.Random(0).sample(tags + rest, len(tags + rest))
+    alone = [(await peer.read_all([each], NEITHER))[0] for each in asked]
+    assert [await peer.read_all(asked, NEITHER) for _ in range(2)] == [alone] * 2
+
+
+async def test_a_read_of_many_long_texts_is_refused_before_it_is_built(bench, peer, monkeypatch):
+    bench.set("label", "x" * 1_000_000)
+    built = []
+    monkeypatch.setitem(encoding.PACKERS, DataType.STRING, lambda *_: built.append(1) or bytes(1_000_000))
+    with refused("BadResponseTooLarge"):
+        await peer.read_all(wanted("label") * 100)
+    assert len(built) < 10
+
+
+@pytest.mark.parametrize("mode", [Mode.Sign, Mode.SignAndEncrypt], ids=lambda mode: mode.name)
+@pytest.mark.parametrize("policy", list(POLICIES.values()), ids=lambda policy: policy.__name__)
+def test_chunks_are_the_bytes_that_asyncua_makes_and_takes(policy, mode, monkeypatch):
+    monkeypatch.setattr(ua.utils, "create_nonce", lambda size: bytes(size))  # so both ends have the same keys
+    party, dice = Party(), random.Random(0)
+
+    def opened(kind):
+        end = kind(policy(party.certificate, party.certificate, party.key, mode), TransportLimits(8192, 8192, 0, 0))
+        end.open(ua.OpenSecureChannelParameters(ClientNonce=bytes(32)), Mock(get_new_channel_id=lambda: 7))
+        return end
+
+    ours, theirs = opened(Chunks), opened(SecureConnection)
+    ours._sequence_number = theirs._sequence_number = 2**32 - 100
+    for size in [*range(1, 70), *range(ours.per_chunk - 1, ours.per_chunk + 2), 2 * ours.per_chunk, 20_000] * 2:
+        body = dice.randbytes(size)
+        ours._peer_sequence_number = ours._sequence_number % (2**32 - 1)
+        chunk = theirs.message_to_binary(body, request_id=size)
+        assert ours.wrap(body, ua.MessageType.SecureMessage, size) == chunk
+        if size <= ours.per_chunk:
+            place = dice.randrange(len(chunk))
+            assert ours.take_whole(chunk[:place] + bytes([chunk[place] ^ 1]) + chunk[place + 1 :]) is None
+            assert ours.take_whole(chunk) == (size, body)
 
 
 @pytest.mark.parametrize("encrypted", [False, True])

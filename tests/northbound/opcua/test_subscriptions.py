@@ -265,7 +265,7 @@ async def test_a_client_that_stops_reading_loses_only_its_own_data(bench, peer):
     flood()
     flood()
     assert await peer.values() == sent
-    assert connection._writer.transport.get_write_buffer_size() < limits.CONGESTED + 2 * limits.MAX_NOTIFICATION
+    assert connection.transport.get_write_buffer_size() < limits.CONGESTED + 2 * limits.MAX_NOTIFICATION
 
     transport.resume_reading()
     found = []
