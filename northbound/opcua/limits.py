@@ -29,6 +29,8 @@ MAX_OPERATIONS = 10_000
 MAX_LIST_BEFORE_LOGIN = 100
 REMEMBERED_READS = 4 * MIB
 """Of the Read requests whose decoded lists are kept, for all sessions together."""
+NOTICED_READS = 20_000
+"""A list is kept once it has come twice. This many are known to have come once."""
 MAX_WRITES = 10_000
 MAX_CALLS = 64
 MAX_HISTORY_NODES = 100

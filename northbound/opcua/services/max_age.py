@@ -55,9 +55,8 @@ class MaxAgeReader:
         used = filter(None, map(devices.get, {tag.device for tag in tags}))
         slow = {device.name for device in used if device.config.settings.scan > limits.FRESH_ENOUGH}
         groups: defaultdict[object, list[Tag]] = defaultdict(list)
-        for tag in tags:
-            spec = tag.spec
-            if (spec.scan or spec.point.kind is not process or tag.device in slow) and not spec.status:
+        for tag in [tag for tag in tags if tag.spec.scan or tag.spec.point.kind is not process or tag.device in slow]:
+            if not (spec := tag.spec).status:
                 groups[tag.device, spec.scan, spec.point.kind is process].append(tag)
         return list(groups.values())
 

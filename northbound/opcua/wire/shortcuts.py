@@ -92,6 +92,8 @@ class ReadDecoder:
 
     def __init__(self) -> None:
         self._known: OrderedDict[bytes, ReadList] = OrderedDict()
+        self._seen_once: set[int] = set()
+        """By their hashes. A list that never comes again is not worth a place."""
         self.size = 0
 
     def at_once(self, body: Reader, most: int) -> ReadParameters | None:
@@ -122,6 +124,11 @@ class ReadDecoder:
 
     def _remember(self, encoded: bytes, nodes: ReadList) -> None:
         if nodes.size > limits.REMEMBERED_READS // 4:  # it would push out too many others
+            return
+        if hash(encoded) not in self._seen_once:
+            if len(self._seen_once) >= limits.NOTICED_READS:
+                self._seen_once.clear()
+            self._seen_once.add(hash(encoded))
             return
         if former := self._known.pop(encoded, None):
             self.size -= former.size

@@ -44,7 +44,8 @@ async def poll(peer):
 
 
 async def test_a_repeated_read_follows_a_change_a_lost_device_and_a_reload(bench, peer):
-    assert await poll(peer) == [(None, "BadWaitingForInitialData")] * 2
+    for _ in range(2):
+        assert await poll(peer) == [(None, "BadWaitingForInitialData")] * 2
     bench.set("level", 1.0)
     bench.set("count", 2)
     assert await poll(peer) == [(1.0, "Good"), (2, "Good")]
@@ -66,7 +67,7 @@ async def test_a_repeated_read_follows_a_change_a_lost_device_and_a_reload(bench
 
 async def test_a_repeated_read_has_a_tag_fetched_once_a_reload_has_made_its_scan_slow(bench, peer):
     bench.set("level", 1.0)
-    await poll(peer)
+    assert await poll(peer) == await poll(peer)
     assert not bench.requests
     bench.define([dataclasses.replace(TAGS[0], scan=60.0), *TAGS[1:]])
     await poll(peer)
@@ -77,7 +78,7 @@ async def test_a_repeated_read_is_bad_as_soon_as_the_worker_is_overdue(bench, pe
     """As after the main process has stood still: the store has not marked anything yet."""
     bench.set("level", 1.0)
     bench.set("count", 2)
-    assert await poll(peer) == [(1.0, "Good"), (2, "Good")]
+    assert await poll(peer) == await poll(peer) == [(1.0, "Good"), (2, "Good")]
     bench.device.believe_until(0.0)
     assert await poll(peer) == [(None, "BadNoCommunication")] * 2
     bench.device.believe_until(math.inf)
@@ -105,11 +106,14 @@ async def decode_read(decoder, body, most):
 
 async def test_the_remembered_lists_are_bounded(monkeypatch):
     monkeypatch.setattr(limits, "REMEMBERED_READS", 4000)
+    monkeypatch.setattr(limits, "NOTICED_READS", 20)
     decoder = shortcuts.ReadDecoder()
     for name in [*(f"t{number}" for number in range(50)), *range(50), "t49", 49, "long" * 2000]:
         body = ua_binary.struct_to_binary(ua.ReadParameters(NodesToRead=wanted(name)))
-        *_, nodes = await decode_read(decoder, Reader(body), 10)
-        assert [_target(each)[0] for each in nodes.wanted] == [node_id(name)]
+        for _ in range(3):
+            *_, nodes = await decode_read(decoder, Reader(body), 10)
+            assert [_target(each)[0] for each in nodes.wanted] == [node_id(name)]
+        assert len(decoder._seen_once) <= 20
         assert 0 < sum(map(len, decoder._known)) < decoder.size <= 4000
 
 
