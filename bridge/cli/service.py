@@ -29,6 +29,7 @@ from bridge.worker import memory
 COLLECTOR_THRESHOLDS = 10_000, 5, 20
 """With Python's own, subscribing to 100,000 tags brings several full collections, and each stops all servers."""
 POLL = 1.0
+TIDY_PERIOD = 10.0
 MOST_FILES_NAMED = 10
 DESCRIPTORS = 8192
 """Room for every server at its limit of connections. The usual soft limit of 1,024 has none."""
@@ -135,6 +136,7 @@ class Service:
 
     async def _attend(self, bridge: Bridge) -> None:
         reloading = asyncio.create_task(self._reloader.run(bridge, partial(self._reload, bridge)))
+        tidied_at = time.monotonic()
         try:
             while not self._stopping.is_set():
                 if reason := bridge.contention.reason_to_stop:
@@ -142,6 +144,9 @@ class Service:
                     raise UserError(reason)
                 if not bridge.stuck:
                     notify("WATCHDOG=1")
+                if time.monotonic() - tidied_at > TIDY_PERIOD:
+                    await memory.tidy()
+                    tidied_at = time.monotonic()
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(self._stopping.wait(), POLL)
         finally:

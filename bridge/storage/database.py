@@ -78,6 +78,8 @@ class Database:
             with connection:
                 connection.execute("BEGIN IMMEDIATE")
                 yield connection
+            # The cache is for one large transaction. Left filled, it would grow with the file for hours.
+            connection.execute("PRAGMA shrink_memory")
         except (sqlite3.Error, OSError) as error:
             if is_damage(error):
                 self.replace(error)

@@ -1,9 +1,11 @@
 import gc
+import platform
 import weakref
 
+import psutil
 import pytest
 
-from bridge.worker.memory import MAX_COLLECTED, building
+from bridge.worker.memory import MAX_COLLECTED, MAX_TIDIED, building, tidy
 
 
 class Connection:
@@ -35,3 +37,35 @@ def test_the_collector_never_has_many_tags_to_look_at(devices):
         with building():
             tags += [[] for _ in range(3 * MAX_COLLECTED // devices)]
         assert len(gc.get_objects()) <= MAX_COLLECTED
+
+
+def test_garbage_from_before_a_large_reload_is_not_kept_for_ever():
+    gc.disable()
+    connection = weakref.ref(Connection())
+    with building():
+        tags = [[] for _ in range(2 * MAX_COLLECTED)]
+    assert gc.get_freeze_count() > len(tags)
+    assert connection() is None
+
+
+async def test_tidying_frees_old_garbage_unless_that_would_take_long():
+    connection = weakref.ref(kept := Connection())
+    items = [[] for _ in range(2 * MAX_TIDIED)]
+    gc.collect()  # they are old now, and Python would not look at them again for hours
+    del kept
+    await tidy()
+    assert connection()
+    del items
+    await tidy()
+    assert connection() is None
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc keeps freed memory in this way")
+async def test_tidying_gives_freed_memory_back_to_the_system():
+    await tidy()
+    buffers = [b"x" * 50_000 for _ in range(1000)]
+    still_in_use = buffers[::50]  # they lie between the others, so the heap cannot shrink at its end
+    del buffers
+    before = psutil.Process().memory_info().rss
+    await tidy()
+    assert before - psutil.Process().memory_info().rss > 30_000_000, len(still_in_use)
