@@ -132,6 +132,14 @@ class Driver(ABC, Generic[S]):
         return {}
 
     @classmethod
+    def local_claims(cls, settings: S) -> dict[str, str]:
+        """What only this computer can reach, such as a serial port or a card, in the form of `claims`.
+
+        A redundant bridge warns of these. By default they are the claims that are paths.
+        """
+        return {key: claim for key, claim in cls.claims(settings).items() if claim.startswith("/")}
+
+    @classmethod
     def storage(cls, point: Point) -> Storage:
         """Override this if points overlap, so that `check` can tell when a write to one changes another."""
         return Storage(point.address)

@@ -12,6 +12,7 @@ from bridge.cli.table import print_table
 from bridge.control.client import ask
 from bridge.control.protocol import Message
 from bridge.errors import UserError
+from bridge.role import Role
 from bridge.storage.folder import State
 
 _NEGATIVE_NUMBERS = {"ignore_unknown_options": True}
@@ -53,11 +54,15 @@ def call(name: str, arguments: tuple[str, ...], state: State) -> None:
 
 
 @click.command()
+@click.option("--active", is_flag=True, help="Also fail on a redundant bridge that is not the active one.")
 @strict_state_option
-def health(state: State) -> None:
-    """Exit status 0 if the bridge runs and is not stuck, whatever the state of its devices."""
-    asyncio.run(ask(state.folder, "health", limit=5))
-    click.echo("ok")
+def health(active: bool, state: State) -> None:
+    """Exit status 0 if the bridge runs and is not stuck, whatever the state of its devices and its role."""
+    answer = asyncio.run(ask(state.folder, "health", limit=5))
+    role = answer.get("role")
+    if active and role not in (None, Role.ACTIVE):
+        raise UserError(f"this bridge is not the active one ({role}: {answer['reason']}).")
+    click.echo(f"ok: {role}" if role else "ok")
 
 
 def _require_good(name: str, answer: Message) -> None:

@@ -10,6 +10,7 @@ from bridge.cli.options import state_option
 from bridge.cli.table import print_table
 from bridge.control.client import ask
 from bridge.control.protocol import Message
+from bridge.role import Role
 from bridge.storage.folder import State
 from bridge.text import printable
 
@@ -30,7 +31,8 @@ def status(as_json: bool, state: State) -> None:
         click.echo(printable(line))
     click.echo()
     heading = ["DEVICE", "DRIVER", "STATE", "TAGS", "BAD", "SCAN", "LAST ERROR"]
-    print_table([heading, *map(_device_row, answer["devices"])])
+    standby = (answer.get("redundancy") or {}).get("role", Role.ACTIVE) != Role.ACTIVE
+    print_table([heading, *(_device_row(device, standby) for device in answer["devices"])])
     if answer["servers"]:
         click.echo()
         print_table([["SERVER", "STATE", "WHERE"], *map(_server_row, answer["servers"])])
@@ -38,8 +40,12 @@ def status(as_json: bool, state: State) -> None:
 
 def _summary(answer: Message) -> list[str]:
     mapping, alarms = answer["mapping"], answer["alarms"]
-    since = datetime.fromtimestamp(answer["started_at"]).astimezone().isoformat(" ", "seconds")
-    lines = [f"fieldbridge {answer['version']}, running since {since}"]
+    lines = [f"fieldbridge {answer['version']}, running since {_moment(answer['started_at'])}"]
+    if pair := answer.get("redundancy"):
+        lines.append(f"Role of {pair['name']} in {pair['group']}: {pair['role']} since {_moment(pair['since'])}")
+        lines.append(f"Reason: {pair['reason']}")
+        lines += [f"Partner {partner['name']}: {partner['role']}" for partner in pair["partners"]]
+        lines += pair["warnings"]
     if answer["simulated"]:
         lines.append("Simulation: every value is made up.")
     if answer["stuck"]:
@@ -52,10 +58,16 @@ def _summary(answer: Message) -> list[str]:
     return lines
 
 
-def _device_row(device: Message) -> list[str]:
+def _moment(time: float) -> str:
+    return datetime.fromtimestamp(time).astimezone().isoformat(" ", "seconds")
+
+
+def _device_row(device: Message, standby: bool) -> list[str]:
     state = _DEVICE_STATES[device["online"]]
     if device["disabled"]:
         state = "disabled"
+    elif standby and not device["online"]:
+        state = "standby"
     elif device["online"] and device["offline_stations"]:
         state += f", without {' '.join(device['offline_stations'])}"
     elif device["online"] and device["overrunning"]:

@@ -97,7 +97,8 @@ async def health(session: ControlSession) -> Message:
         raise UserError("the bridge is stuck: it no longer watches its workers.")
     if missing := session.bridge.missing_servers:
         raise UserError(f"a server is missing: {' '.join(missing.values())}")
-    return {}
+    redundancy = session.bridge.redundancy
+    return {"role": redundancy.role, "reason": redundancy.reason} if redundancy else {}
 
 
 async def read(session: ControlSession, names: list[str]) -> Message:

@@ -9,6 +9,7 @@ import struct
 from functools import partial
 
 from bridge.control.alarms import ALARM_OPERATIONS
+from bridge.control.handover import HANDOVER_OPERATIONS
 from bridge.control.operations import OPERATIONS, ControlSession
 from bridge.control.protocol import MAX_LINE, NAME, Talk, socket_path
 from bridge.control.recording import record
@@ -27,7 +28,7 @@ class ControlServer:
 
     def __init__(self, bridge: Bridge, reloader: Reloader) -> None:
         self._bridge = bridge
-        self._operations = OPERATIONS | ALARM_OPERATIONS | STATUS_OPERATIONS
+        self._operations = OPERATIONS | ALARM_OPERATIONS | STATUS_OPERATIONS | HANDOVER_OPERATIONS
         self._operations |= {"readiness": partial(readiness, reloader), "record": record}
         self._server: asyncio.Server | None = None
         self._clients: set[asyncio.Task[None] | None] = set()

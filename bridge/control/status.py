@@ -9,6 +9,8 @@ from bridge.control.protocol import Message
 from bridge.events import EventKind
 from bridge.patterns import matcher
 from bridge.points import Argument
+from bridge.role import is_active
+from bridge.role_report import describe_role
 from bridge.runtime.device import Device
 from bridge.runtime.reloader import Reloader
 from bridge.server import Reporter, Server
@@ -27,7 +29,7 @@ async def readiness(reloader: Reloader, session: ControlSession, names: Sequence
     """What a command for these tags, actions or devices should wait for. The answer comes at once."""
     age = time.monotonic() - reloader.settled_at
     connecting = False
-    if names and age < FIRST_TRY:
+    if names and age < FIRST_TRY and is_active(session.bridge.redundancy):
         chosen = matcher(name.partition(".")[0] for name in names)
         devices = [device for device in session.bridge.devices.values() if chosen(device.name)]
         connecting = any(_is_connecting(device, names, age, reloader.has_reloaded) for device in devices)
@@ -64,6 +66,7 @@ async def status(session: ControlSession) -> Message:
         "started_at": bridge.started_at,
         "simulated": bridge.simulated,
         "stuck": bridge.stuck,
+        "redundancy": describe_role(bridge.redundancy),
         "mapping": {
             "path": str(bridge.mapping.path.absolute()),
             "sha256": bridge.mapping.sha256,

@@ -10,7 +10,9 @@ groups:
           summary: "The bridge {{ $labels.instance }} does not answer."
 
       - alert: DeviceOffline
-        expr: fieldbridge_device_online == 0 unless fieldbridge_device_enabled == 0
+        expr: >-
+          fieldbridge_device_online == 0 unless fieldbridge_device_enabled == 0
+          unless on (instance) fieldbridge_redundancy_active == 0
         for: 1m
         labels: {severity: critical}
         annotations:
@@ -91,14 +93,14 @@ groups:
           summary: "The OPC UA certificate of {{ $labels.instance }} ends within 30 days."
 
       - alert: SparkplugNotPublishing
-        expr: fieldbridge_sparkplug_publishing == 0
+        expr: fieldbridge_sparkplug_publishing == 0 unless on (instance) fieldbridge_redundancy_active == 0
         for: 5m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} has lost its broker or primary host, and is storing changes."
 
       - alert: MqttNotPublishing
-        expr: fieldbridge_mqtt_publishing == 0
+        expr: fieldbridge_mqtt_publishing == 0 unless on (instance) fieldbridge_redundancy_active == 0
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -117,3 +119,24 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} is not recording history. Check the disk."
+
+      - alert: NoActiveBridge
+        expr: max by (group) (fieldbridge_redundancy_active) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "No bridge of {{ $labels.group }} is active, so its equipment is not served. Check etcd."
+
+      - alert: NoStandby
+        expr: fieldbridge_redundancy_standbys == 0 and fieldbridge_redundancy_active == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "If {{ $labels.instance }} fails, no bridge of {{ $labels.group }} takes over."
+
+      - alert: MappingsDiffer
+        expr: max by (group) (fieldbridge_redundancy_mapping_differs) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The bridges of {{ $labels.group }} have different mappings. `fieldbridge status` says where."

@@ -12,6 +12,7 @@ from bridge.alarm_view import Phase, describe
 from bridge.device_view import DeviceView
 from bridge.events import RECENT, Event, EventKind
 from bridge.points import Action
+from bridge.role_report import describe_role
 from bridge.server import BridgeView, Reporter
 from bridge.tags import COUNTERS, Tag
 from bridge.trust import ClientTrust
@@ -74,6 +75,7 @@ class Api:
             "mapping_sha256": bridge.mapping.sha256,
             "file_differs": bridge.file_differs,
             "simulated": bridge.simulated,
+            "redundancy": describe_role(bridge.redundancy),
             "refused_reload": reloads[-1].message if reloads and not reloads[-1].ok else None,
             "servers": list(bridge.servers),
             "faults": [

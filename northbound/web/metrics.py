@@ -11,6 +11,8 @@ from prometheus_client.registry import Collector
 
 from bridge.alarm_view import Phase
 from bridge.events import Event, EventKind
+from bridge.role import Redundancy, Role
+from bridge.role_report import count_standbys
 from bridge.server import BridgeView
 from bridge.tags import COUNTERS, STATUS_POINTS
 from bridge.text import encodable
@@ -62,6 +64,8 @@ class BridgeMetrics(Collector):
         for (kind, ok), count in self._events.items():
             result = "ok" if ok else "failed"
             families.add("events_total", "Writes, logins, reloads and the like", count, kind=kind, result=result)
+        if bridge.redundancy:
+            _add_redundancy(families, bridge.redundancy)
         self._devices(families)
         self._alarms(families)
         for section, server in bridge.servers.items():
@@ -101,6 +105,20 @@ class BridgeMetrics(Collector):
             families.add("alarms_active", "Alarms that are active and not shelved", len(severities), device=device)
             families.add("alarms_unacknowledged", "Alarms that await acknowledgement", unacknowledged, device=device)
             families.add("alarms_highest_severity", "Of the active alarms; 0 without any", highest, device=device)
+
+
+def _add_redundancy(families: _Families, redundancy: Redundancy) -> None:
+    group, role = redundancy.group, redundancy.role
+    differs = any(partner.differences for partner in redundancy.partners if partner.role is not Role.ABSENT)
+    families.add("redundancy_info", "This bridge's name", 1, group=group, bridge=redundancy.name)
+    families.add("redundancy_active", "This bridge is the active one", role is Role.ACTIVE, group=group)
+    for each in Role:
+        if each is not Role.ABSENT:
+            families.add("redundancy_role", "1 for this bridge's role", each is role, group=group, role=each)
+    families.add("redundancy_standbys", "Partners that can take over", count_standbys(redundancy), group=group)
+    families.add("redundancy_mapping_differs", "A partner has another mapping", differs, group=group)
+    for name, value in redundancy.counters().items():
+        families.add(f"redundancy_{name}", f"redundancy: {_words(name)}", value, group=group)
 
 
 def _words(name: str) -> str:

@@ -15,6 +15,7 @@ from aiohttp.typedefs import Handler
 from prometheus_client.exposition import choose_encoder
 
 from bridge.errors import UserError
+from bridge.role import Role
 from bridge.server import BridgeView, Client, Server
 from bridge.users import User
 from northbound.web.access import Gate, Viewers, names_loopback
@@ -214,7 +215,14 @@ class WebServer(Server):
     async def _readyz(self, request: web.Request) -> web.Response:
         if not self._bridge.ready:
             return web.Response(status=503, text="not ready: the bridge is starting or stopping\n")
-        return await self._healthz(request)
+        health, redundancy = await self._healthz(request), self._bridge.redundancy
+        if redundancy is None or health.status != 200:
+            return health
+        # Without the reason: this needs no password, and the reason may name other computers.
+        role = redundancy.role
+        if role is Role.ACTIVE or (role is Role.STANDBY and request.query.get("standby") == "ok"):
+            return web.Response(text=f"ok: {role}\n")
+        return web.Response(status=503, text=f"not active: {role}\n")
 
     async def _scrape(self, request: web.Request) -> web.Response:
         if self._settings.metrics is Metrics.LOGIN and await self._gate.admit(request) is None:

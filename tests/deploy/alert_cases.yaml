@@ -85,3 +85,33 @@ tests:
           - {labels: '{alertname="BrokerNotAccepting"}', value: 1}
           - {labels: '{alertname="SparkplugNotPublishing"}', value: 1}
           - {labels: '{alertname="HistoryNotRecording"}', value: 1}
+
+  - name: a standby raises no alert for its devices and brokers
+    interval: 1m
+    input_series:
+      - {series: 'fieldbridge_redundancy_active{instance="a", group="line1"}', values: 1x20}
+      - {series: 'fieldbridge_redundancy_standbys{instance="a", group="line1"}', values: 1x20}
+      - {series: 'fieldbridge_redundancy_active{instance="b", group="line1"}', values: 0x20}
+      - {series: 'fieldbridge_redundancy_standbys{instance="b", group="line1"}', values: 0x20}
+      - {series: 'fieldbridge_device_online{instance="b", device="a"}', values: 0x20}
+      - {series: 'fieldbridge_mqtt_publishing{instance="b"}', values: 0x20}
+      - {series: 'fieldbridge_sparkplug_publishing{instance="b"}', values: 0x20}
+    promql_expr_test:
+      - {expr: ALERTS, eval_time: 20m, exp_samples: []}
+
+  - name: a pair without a standby, and one without an active bridge
+    interval: 1m
+    input_series:
+      - {series: 'fieldbridge_redundancy_active{instance="a", group="line1"}', values: 1x20}
+      - {series: 'fieldbridge_redundancy_standbys{instance="a", group="line1"}', values: 0x20}
+      - {series: 'fieldbridge_device_online{instance="a", device="a"}', values: 0x20}
+      - {series: 'fieldbridge_redundancy_active{instance="c", group="line2"}', values: 0x20}
+      - {series: 'fieldbridge_redundancy_mapping_differs{instance="c", group="line2"}', values: 1x20}
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 20m
+        exp_samples:
+          - {labels: '{alertname="NoStandby"}', value: 1}
+          - {labels: '{alertname="DeviceOffline"}', value: 1}
+          - {labels: '{alertname="NoActiveBridge"}', value: 1}
+          - {labels: '{alertname="MappingsDiffer"}', value: 1}

@@ -8,6 +8,7 @@ import { place } from "./place.js";
 
 const WORDS = {
   online: "Online", degraded: "Degraded", slow: "Overrunning", offline: "Offline", unknown: "Connecting", disabled: "Disabled",
+  standby: "Standby",
 };
 const MOST_STATIONS = 8;
 const MOST_COMMENT = 500;
@@ -62,6 +63,7 @@ function troubles({ stations, tags, overrunning }) {
 
 function state(device) {
   if (device.disabled) return "disabled";
+  if (device.standby && !device.online) return "standby";
   if (!device.online) return device.online === null ? "unknown" : "offline";
   if (device.tags.bad || Object.values(device.stations).includes(false)) return "degraded";
   return device.overrunning ? "slow" : "online";
@@ -87,17 +89,18 @@ function fill(card, device) {
   setText($(".figures", card), figures.filter(Boolean).join(" · "));
   $(".figures", card).title = Object.entries(counts).map(([name, number]) => `${name}: ${number}`).join("\n");
   setText($(".trouble", card), online ? troubles(device).join(" · ") : "");
-  setText($(".error", card), device.last_error && `${online ? "Last error: " : ""}${device.last_error}`);
+  setText($(".error", card), !device.standby && device.last_error ? `${online ? "Last error: " : ""}${device.last_error}` : "");
 }
 
-export function show(cards) {
+export function show(cards, standby) {
+  for (const device of cards) device.standby = standby;
   repeat($("#devices"), cards, create, fill);
   const devices = cards.filter((device) => !device.derived);
   const number = (wanted) => devices.filter((device) => state(device) === wanted).length;
   const [offline, degraded, slow, disabled] = ["offline", "degraded", "slow", "disabled"].map(number);
   const online = `${number("online") + degraded + slow} of ${count(devices.length, "device")} online`;
   const others = [degraded && `${degraded} degraded`, slow && `${slow} overrunning`, disabled && `${disabled} disabled`];
-  setText($("#summary"), [online, ...others].filter(Boolean).join(", "));
+  setText($("#summary"), standby ? "No device is open" : [online, ...others].filter(Boolean).join(", "));
   $("#summary").className = offline ? "bad" : degraded || slow ? "uncertain" : "";
 }
 

@@ -8,6 +8,7 @@ import { clock, duration, moment } from "./format.js";
 import { Refusal, ask, follow, refresh } from "./link.js";
 import { clients, events, writes } from "./lists.js";
 import { place } from "./place.js";
+import * as role from "./role.js";
 import * as tags from "./tags.js";
 import * as trace from "./trace.js";
 import * as trend from "./trend.js";
@@ -25,7 +26,7 @@ function setLink(state) {
   form.hidden = state !== "refused" && !signingIn;
   $("#stay-out").hidden = state === "refused";
   if (state === "live") return;
-  for (const part of [devices, tags, trend, clients, alarms, write]) part.blank();
+  for (const part of [devices, tags, trend, clients, alarms, write, role]) part.blank();
   alarms.showCount(null);
   $("#notice").hidden = $("#sign-out").hidden = $("#ask-sign-in").hidden = true;
   setText($("#clock"), "");
@@ -45,7 +46,8 @@ async function load() {
     last = overview;
     setLink("live");
     showHeader(overview);
-    devices.show(overview.devices);
+    role.show(overview.redundancy);
+    devices.show(overview.devices, role.isStandby(overview.redundancy));
     alarms.showCount(overview.alarms);
     tags.adapt(overview);
     $("[data-view=actions]").hidden = !overview.write;
@@ -57,7 +59,8 @@ async function load() {
 function showHeader(overview) {
   const { mapping, host, version, started, now, user, refused_reload: refusal, faults, simulated } = overview;
   const { mapping_path: path, mapping_sha256: hash, file_differs: differs } = overview;
-  document.title = `${simulated ? "Simulation · " : ""}${mapping} · fieldbridge`;
+  const marks = [simulated && "Simulation", role.isStandby(overview.redundancy) && role.word(overview.redundancy)];
+  document.title = [...marks.filter(Boolean), mapping, "fieldbridge"].join(" · ");
   $("#simulated").hidden = !simulated;
   setText($("#about"), `${path} · ${hash.slice(0, 12)} · up ${duration(now - started)}`);
   $("#about").title = `${path}\nSHA-256 ${hash}\nVersion ${version} on ${host}, since ${moment(started)}`;
@@ -66,7 +69,7 @@ function showHeader(overview) {
   setText($("#sign-out"), `Sign out ${user}`);
   $("#sign-out").title = overview.rights;
   $("#ask-sign-in").hidden = Boolean(user) || !overview.write;
-  const notices = [...faults];
+  const notices = [...faults, ...(overview.redundancy?.warnings ?? [])];
   if (refusal) notices.push("The changed mapping was refused, and the one before still runs.", refusal);
   else if (differs) notices.push("The mapping’s file differs from the mapping in force. Reload the bridge to take it.");
   $("#notice").hidden = !notices.length;

@@ -9,10 +9,12 @@ import signal
 import pytest
 import pytest_asyncio
 
+from bridge import role
 from bridge.simulation.simulator import Fault
 from bridge.storage.users import UserFile
 from bridge.users import Role
-from tests.northbound.web.website import CUTTER, Site, large_plant
+from tests.northbound.roles import HandSetRole, give_role
+from tests.northbound.web.website import CUTTER, Site, embedded, large_plant
 from tests.plant import Running, free_port, needs, until
 
 pytestmark = [needs("chromium"), pytest.mark.asyncio(loop_scope="module")]
@@ -168,3 +170,16 @@ async def test_the_page_names_its_mapping_and_says_that_it_is_simulated_or_diffe
         await page.send("Page.navigate", url="about:blank")
     finally:
         await running.stop()
+
+
+async def test_a_standby_says_so(page, tmp_path, monkeypatch):
+    pair = give_role(monkeypatch, HandSetRole(MARKUP, role.Role.ACTIVE))
+    async with embedded(tmp_path) as site:
+        await page.visit(site.url)
+        await page.shows("#role", f"{MARKUP}: Active")
+        await page.shows("#notice", "No standby is ready")
+        pair.become(role.Role.STANDBY)
+        await site.simulators["cutter"].switch(Fault.VANISH, True)
+        await page.shows("#standby", "Standby (the test says so)", "takes no writes")
+        await page.shows("#devices .state", "Standby")
+        assert await page.evaluate("document.title") == "Standby · plant.yaml · fieldbridge"
