@@ -1,10 +1,18 @@
+import contextlib
+import fcntl
+import gc
 import os
+import subprocess
 import uuid
+from pathlib import Path
 
+import argon2
 import pytest
 from hypothesis import HealthCheck, settings
 
 from bridge.testing import make_plant  # noqa: F401  (a fixture)
+from tests.forking.client import Forker
+from tests.plant import ROOT
 
 pytest.register_assert_rewrite("tests.framing")
 
@@ -32,6 +40,70 @@ def own_home(tmp_path_factory):
 def own_bridges(tmp_path_factory, monkeypatch):
     """A command without --state must not find the bridge of an earlier test."""
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.getbasetemp() / "homes" / uuid.uuid4().hex))
+
+
+def is_job(config):
+    """Whether this process is one of xdist's. Their temporary folders have one parent, which is new for each run."""
+    return hasattr(config, "workerinput")
+
+
+@pytest.fixture(scope="session")
+def forker(pytestconfig, tmp_path_factory):
+    folder = tmp_path_factory.getbasetemp()
+    forker = Forker(folder.parent if is_job(pytestconfig) else folder)
+    try:
+        if is_job(pytestconfig):
+            forker.start()
+        yield forker
+    finally:
+        forker.stop()
+
+
+@pytest.fixture(autouse=True)
+def forked_processes(request, monkeypatch):
+    """The command and its workers start without importing again. tests/forking/client.py says how, and when not."""
+    measures = any(request.path.is_relative_to(ROOT / "tests" / folder) for folder in ("faults", "benchmarks"))
+    if not (measures or request.node.get_closest_marker("fresh_processes") or os.environ.get("FRESH_PROCESSES")):
+        monkeypatch.setattr(subprocess, "_fork_exec", request.getfixturevalue("forker").fork_exec)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def cheap_passwords():
+    """A password that a test stores itself is quick to hash and to check. `fieldbridge user` hashes in earnest."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("bridge.storage.users.hasher", argon2.PasswordHasher(time_cost=1, memory_cost=8, parallelism=1))
+        yield
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "fresh_processes: no process of this test is forked from a server")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection(session):
+    """What collecting makes lasts for the whole run, so the garbage collector need never look at it."""
+    gc.disable()
+    try:
+        with first_job_alone(session.config):
+            return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+@contextlib.contextmanager
+def first_job_alone(config):
+    """One of xdist's jobs compiles the files, and the others wait for it instead of compiling them too."""
+    if not is_job(config):
+        yield
+        return
+    marker = Path(config.option.basetemp).parent / "collected"
+    with marker.open("a+") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        if marker.read_text():
+            fcntl.flock(file, fcntl.LOCK_UN)
+        yield
+        file.write("done\n")
 
 
 def pytest_sessionfinish(session):

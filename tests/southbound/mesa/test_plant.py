@@ -70,13 +70,13 @@ async def test_32_remotes_run_on_one_card_and_are_remembered(make_plant):
 
 async def test_a_real_bite_when_the_worker_stands_still(make_plant):
     plant = await make_plant({"devices": {"serial": SERIAL, "card": CARD}})
-    before = set(psutil.Process().children())
-    await plant.embed()
+    bridge = await plant.embed()
     remotes = {"serial": plant.simulators["serial"].remote, "card.ch0": plant.simulators["card"].remotes[0]}
     for name in remotes:
         await plant.shows(f"{name}.analogout0", 0)
         assert (await plant.write(f"{name}.analogout0", 5.0)).ok
-    (worker,) = set(psutil.Process().children()) - before
+    (supervisor,) = bridge.workers.values()
+    worker = psutil.Process(supervisor.pid)
     worker.send_signal(signal.SIGSTOP)
     try:
         for remote in remotes.values():
