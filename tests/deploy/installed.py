@@ -23,17 +23,16 @@ async def succeed(*arguments, cwd=None):
     return output
 
 
-async def install(folder, requirement):
-    """Into an empty environment. Returns its command."""
+async def make_environment(folder):
+    """An empty one. Returns the command that it will have."""
     await succeed(sys.executable, "-m", "venv", "--without-pip", folder / "venv")
-    await add(folder, requirement)
     return folder / "venv/bin/fieldbridge"
 
 
-async def add(folder, requirement):
-    """Into the environment that `install` made."""
+async def install(folder, *arguments):
+    """Into the environment that `make_environment` made."""
     pip = sys.executable, "-m", "pip", "--python", folder / "venv/bin/python"
-    await succeed(*pip, "install", "--quiet", "--no-compile", "--constraint", ROOT / "constraints.txt", requirement)
+    await succeed(*pip, "install", "--quiet", "--no-compile", "--constraint", ROOT / "constraints.txt", *arguments)
 
 
 @contextlib.asynccontextmanager

@@ -1,4 +1,4 @@
-"""The wheel, installed into an empty environment outside the checkout."""
+"""The wheel, installed outside the checkout, with no package but those that it asks for."""
 
 import sys
 import zipfile
@@ -8,23 +8,30 @@ import pytest_asyncio
 
 from bridge.testing import Conformance
 from tests import guide
-from tests.deploy.installed import add, assert_serves_tags, demo, install, succeed
+from tests.deploy.dependencies import link_dependencies
+from tests.deploy.installed import assert_serves_tags, demo, install, make_environment, succeed
 from tests.plant import ROOT, execute, free_port
 
 pytestmark = [pytest.mark.asyncio(loop_scope="module"), pytest.mark.timeout(600)]
 
 
-@pytest_asyncio.fixture(scope="module", loop_scope="module")
-async def wheel(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("wheel")
-    await succeed(sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", folder, ROOT)
+async def build(source, folder):
+    await succeed(sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", folder, source)
     (wheel,) = folder.glob("*.whl")
     return wheel
 
 
 @pytest_asyncio.fixture(scope="module", loop_scope="module")
+async def wheel(tmp_path_factory):
+    return await build(ROOT, tmp_path_factory.mktemp("wheel"))
+
+
+@pytest_asyncio.fixture(scope="module", loop_scope="module")
 async def command(wheel):
-    return await install(wheel.parent, wheel)
+    command = await make_environment(wheel.parent)
+    link_dependencies(wheel, wheel.parent / "venv")
+    await install(wheel.parent, "--no-index", wheel)
+    return command
 
 
 async def test_the_wheel_carries_the_licence_of_what_it_vendors(wheel):
@@ -51,12 +58,13 @@ async def test_the_guides_package_passes_the_conformance_suite(wheel, command, t
     monkeypatch.delenv("PYTHONPATH", raising=False)
     for name, text in guide.FILES.items():
         (tmp_path / name).write_text(text)
-    await add(wheel.parent, f"{tmp_path}[test]")
+    gauge = await build(tmp_path, tmp_path)
+    link_dependencies(wheel, wheel.parent / "venv", extra="testing")
+    await install(wheel.parent, "--no-index", f"{gauge}[test]")
     for name in "gauge.py", "gauge_simulator.py":
         (tmp_path / name).unlink()  # only what is installed counts
-    output = await succeed(
-        command.with_name("pytest"), "-rs", "-W", "error", "--basetemp", tmp_path / "t", cwd=tmp_path
-    )
+    run_pytest = command.with_name("python"), "-P", "-m", "pytest"
+    output = await succeed(*run_pytest, "-rs", "-W", "error", "--basetemp", tmp_path / "t", cwd=tmp_path)
     checks = [name for name in dir(Conformance) if name.startswith("test_")]
     assert f"{len(checks) - 1} passed, 1 skipped" in output
     assert "gauge has no survey" in output
