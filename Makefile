@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-JOBS ?= 4
+# More jobs than cores, as many tests wait for a timeout or a watchdog.
+JOBS ?= 6
 
-.PHONY: demo test lint install reference clean
+.PHONY: demo test test-main lint install reference clean
 
 demo: install
 	$(BIN)/fieldbridge demo
@@ -13,9 +14,12 @@ demo: install
 PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q --dist loadfile --no-loadscope-reorder
 
 # The fault campaigns hold the bridge to its promised times, so they run apart from the tests that load the computer.
-test: lint
-	$(PYTEST) -n $(JOBS) --ignore tests/faults
+test: install
+	$(MAKE) --no-print-directory -j 2 lint test-main
 	$(PYTEST) -n 2 tests/faults
+
+test-main: install
+	$(PYTEST) -n $(JOBS) --ignore tests/faults
 
 lint: install
 	$(BIN)/ruff check .
