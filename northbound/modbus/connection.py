@@ -9,6 +9,7 @@ The rules:
 
 import asyncio
 import math
+import os
 import socket
 import struct
 import time
@@ -31,6 +32,7 @@ _KEEP_ALIVE = {"TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 3}
 
 _READ = struct.Struct(">IBBHH")
 """A read request after its transaction: protocol and length as one number, unit, function, address, quantity."""
+_READ_SIZE = 2 + _READ.size
 _READ_REPLY = struct.Struct(">IBBB")
 _REGISTER_READS = {int(Function.READ_HOLDING_REGISTERS), int(Function.READ_INPUT_REGISTERS)}
 _MOST = SPAN[Table.REGISTER]
@@ -64,6 +66,7 @@ class Connection(asyncio.Protocol):
         self._server = server
         self._directory = directory
         self._transport: asyncio.Transport
+        self._descriptor = -1
         self._framer = Framer()
         self._waiting: deque[tuple[Frame, float, Units]] = deque()
         """Each request, when it arrived, and the units that were served then."""
@@ -82,14 +85,43 @@ class Connection(asyncio.Protocol):
         self.session = session
         self._transport.set_write_buffer_limits(self._server.settings.max_unread)
         raw = transport.get_extra_info("socket")
+        self._descriptor = raw.fileno()
         raw.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         for name, value in _KEEP_ALIVE.items():
             if hasattr(socket, name):
                 raw.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
 
     def data_received(self, data: bytes) -> None:
-        if self._ending or (len(data) == 2 + _READ.size and self._read_at_once(data)):
+        """The short way is for a lone register read that succeeds, which is nearly all that HMIs send."""
+        if self._ending:
             return
+        session = self.session
+        if len(data) != _READ_SIZE or self.busy or self._waiting or self._framer.partial or session.written:
+            self._queue(data)
+            return
+        if session.redundancy and not is_active(session.redundancy):
+            self._queue(data)
+            return
+        directory, request = self._directory.get(), data[2:]
+        if not (reply := directory.replies.get(request) or self._slice(directory, request)):
+            self._queue(data)
+            return
+        self._send_at_once(data[:2] + reply)
+        self.requests += 1
+        self.last_active = time.monotonic()
+
+    def _send_at_once(self, reply: bytes) -> None:
+        """The transport would keep the reply until the loop has served every other socket that is ready."""
+        sent = 0
+        if not self._transport.get_write_buffer_size():
+            try:  # noqa: SIM105 - `suppress` would take as long as the rest of the request
+                sent = os.write(self._descriptor, reply)
+            except OSError:
+                pass  # the transport meets the same error, and deals with it
+        if sent < len(reply):
+            self._transport.write(reply[sent:])
+
+    def _queue(self, data: bytes) -> None:
         now = time.monotonic()
         # What comes after a pause may have lain in the socket since the pause began.
         arrived, self._paused_at = min(now, self._paused_at), math.inf
@@ -106,20 +138,6 @@ class Connection(asyncio.Protocol):
             self._transport.pause_reading()
         if not (self.busy or self._next_turn):
             self._work()
-
-    def _read_at_once(self, data: bytes) -> bool:
-        """The short way for a lone register read that succeeds, which is nearly all that HMIs send."""
-        if self.busy or self._waiting or self._framer.partial or self.session.written:
-            return False
-        if self.session.redundancy and not is_active(self.session.redundancy):
-            return False
-        directory, request = self._directory.get(), data[2:]
-        if not (reply := directory.replies.get(request) or self._slice(directory, request)):
-            return False
-        self._transport.write(data[:2] + reply)
-        self.requests += 1
-        self.last_active = time.monotonic()
-        return True
 
     def _slice(self, directory: Directory, request: bytes) -> bytes | None:
         length, number, function, address, quantity = _READ.unpack(request)

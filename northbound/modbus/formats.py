@@ -2,7 +2,7 @@
 
 import math
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 from bridge.byte_order import Order
@@ -40,6 +40,17 @@ class Format:
     """While the tag is Bad, its last value is served."""
     sentinel: bytes = b""
     """What the registers hold while there is no value to serve. If it is empty, a read gets exception 0B."""
+    direct: struct.Struct | None = field(init=False, compare=False, repr=False)
+    """If there is one, a number that it accepts needs no other step of `encode`."""
+
+    def __post_init__(self) -> None:
+        direct = None
+        if self.type not in (*_TEXTS, *_IN_A_REGISTER) and not self.is_scaled:
+            if self.order is Order.ABCD or (self.order is Order.CDAB and self.width == 1):
+                direct = _STRUCTS[self.type]
+            elif self.order is Order.DCBA or self.width == 1:
+                direct = struct.Struct("<" + self.type.code)
+        object.__setattr__(self, "direct", direct)
 
     @property
     def width(self) -> int:
@@ -52,7 +63,7 @@ class Format:
 
     def encode(self, value: Value) -> bytes:
         """Raises `DoesNotFit`: nothing is wrapped, clamped or cut short."""
-        if isinstance(value, str | bytes):
+        if isinstance(value, (str, bytes)):
             data = value.encode(ENCODING, "replace") if isinstance(value, str) else value
             if len(data) > self.length:
                 raise DoesNotFit(f"it is longer than {self.length}")

@@ -1,5 +1,6 @@
 """One unit's registers and coils, ready to be sliced. A tag is encoded when it is read, not when it changes."""
 
+import struct
 from collections.abc import Callable, Mapping
 from enum import IntEnum
 
@@ -63,9 +64,7 @@ class Image:
             raise Refusal(Code.ILLEGAL_ADDRESS)
         owners = self._owners[address:end]
         if not self._fresh.issuperset(owners):
-            for tag in set(owners) - self._fresh:
-                assert tag
-                self._encode(tag)
+            self._refresh(set(owners) - self._fresh)
         if cells.find(_BAD, address, end) >= 0:
             raise Refusal(Code.NO_RESPONSE)
         if cells.find(_SERVED, address, end) < 0:
@@ -94,6 +93,21 @@ class Image:
             address, data = address + slot.format.width, data[size:]
         return parts
 
+    def _refresh(self, tags: Fresh) -> None:
+        """The short way is for a number that was served before, and still can be."""
+        slots, cells, data = self.slots, self._cells, self._data
+        for tag in tags:
+            assert tag
+            _, _, address, form, _ = slots[tag]
+            if form.direct and cells[address] == _SERVED and tag.quality < BAD:
+                try:
+                    form.direct.pack_into(data, 2 * address, tag.value)
+                    continue
+                except (struct.error, OverflowError):
+                    pass
+            self._encode(tag)
+        self._fresh.update(tags)
+
     def _encode(self, tag: Tag) -> None:
         _, _, address, form, _ = self.slots[tag]
         data = form.sentinel
@@ -106,7 +120,6 @@ class Image:
         state = Cell.SERVED if data else Cell.BAD
         if self._cells[address] != state:
             self._mark(address, form.width, state)
-        self._fresh.add(tag)
 
     def _data_of(self, form: Format, value: Value) -> bytes:
         if self.table is Table.REGISTER:

@@ -1,6 +1,8 @@
 """Values in registers."""
 
+import contextlib
 import math
+import struct
 
 import pytest
 from hypothesis import given
@@ -69,3 +71,18 @@ def test_a_float32_means_the_decimal_that_was_typed_unless_the_tag_is_an_integer
     form = Format(T.FLOAT32)
     assert form.decode(form.encode(0.1), T.FLOAT64) == 0.1
     assert form.decode(form.encode(123456792), T.INT32) == 123456792
+
+
+@pytest.mark.parametrize("order", Order)
+def test_the_direct_way_gives_what_encode_gives_or_nothing(order):
+    values = [True, 0, -1, 2, 258, 0x8000, 0x10000, 0x01020304, 2**63, 2**64, 0.5, 2.5, 1e39, math.inf, math.nan]
+    compared = 0
+    for kind in DataType:
+        form = Format(kind, order, 3 if kind in (T.STRING, T.BYTES) else 0)
+        for value in values if form.direct else ():
+            with contextlib.suppress(struct.error, OverflowError):
+                direct = form.direct.pack(value)
+                assert direct == form.encode(value)
+                compared += 1
+    assert compared
+    assert Format(T.UINT16, order, multiplier=10).direct is None
