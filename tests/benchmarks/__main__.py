@@ -18,8 +18,9 @@ from tests.benchmarks import baseline
 from tests.benchmarks import history as history_benchmark
 from tests.benchmarks.alarms import alarms
 from tests.benchmarks.figures import Figure, Size
+from tests.benchmarks.idle import idle
 from tests.benchmarks.modbus import modbus
-from tests.benchmarks.scale import idle, scale
+from tests.benchmarks.scale import scale
 from tests.benchmarks.subscriptions import changes, subscribers
 from tests.benchmarks.watchdog import stalls, watchdog
 from tests.benchmarks.wire import scan, write
@@ -27,7 +28,7 @@ from tests.benchmarks.wire import scan, write
 
 async def history(_folder, size):
     """Storing and reading history"""
-    figures = await asyncio.to_thread(history_benchmark.measure, size.history_samples)
+    figures = await asyncio.to_thread(history_benchmark.measure, size.history_samples, 4 * size.seconds)
     return [Figure(name, value) for name, value in figures.items()]
 
 
@@ -76,6 +77,7 @@ def main(arguments=None):
             parser.error(f"there is no row {row}. There are {known}.")
         if row in COMPARISONS and not options["baseline"]:
             parser.error(f"the row {row} needs --baseline.")
+    began = time.monotonic()
     print(f"{os.cpu_count()} cores, load {os.getloadavg()[0]:.2f}, Python {platform.python_version()}")
     with tempfile.TemporaryDirectory() as folder:
         try:
@@ -83,7 +85,8 @@ def main(arguments=None):
         except ValueError as error:
             parser.error(str(error))
         failed = [row for row in rows if not _measure(row, Size(**options))]
-    print(f"\nMissed or failed: {', '.join(failed)}" if failed else "\nEvery target is met.")
+    print(f"\nThe run took {(time.monotonic() - began) / 60:.1f} minutes.")
+    print(f"Missed or failed: {', '.join(failed)}" if failed else "Every target is met.")
     return int(bool(failed))
 
 

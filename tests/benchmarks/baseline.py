@@ -11,10 +11,11 @@ from collections import defaultdict
 from pathlib import Path
 
 from tests.benchmarks import reads as asking
-from tests.benchmarks.figures import Figure, require
+from tests.benchmarks.figures import Figure, ratio, require
+from tests.benchmarks.idle import idle_demo
 from tests.benchmarks.processes import MEASURED, ramp_bridge
 from tests.benchmarks.ramp import address
-from tests.benchmarks.scale import SCAN, idle_demo
+from tests.benchmarks.scale import SCAN
 from tests.benchmarks.subscriber import Habit, await_ramp, connect, session, subscribed
 from tests.benchmarks.subscriptions import FLAT_OUT, flow
 from tests.benchmarks.watchdog import Gaps
@@ -71,7 +72,7 @@ class Comparison:
             figures += [
                 Figure(name, now, unit),
                 Figure("    the baseline", before, unit),
-                Figure("    ratio", now / before, "x", at_most=share),
+                ratio("    ratio", taken["now"], taken["baseline"], at_most=share),
             ]
         return figures
 
@@ -89,12 +90,12 @@ async def _ask_in_turn(folder, size, tags, scan, questions, **sections):
                 for name, ask, share in await questions(client):
                     key = (f"{name}, encrypted", None) if encrypted else (name, share)
                     asked[key].append((who, program, ask))
-        loads = await asyncio.gather(*(asking.resting_load(program, size.seconds) for program in programs))
+        loads = await asyncio.gather(*(asking.resting_load(program, 2 * SCAN) for program in programs))
         resting = dict(zip(programs, loads, strict=True))
-        for _ in range(size.rounds):
+        for _ in range(2 * size.rounds):
             for (name, share), both in asked.items():
                 for who, program, ask in both:
-                    cost = await asking.cost(program, ask, size.seconds / 2, resting[program])
+                    cost = await asking.cost(program, ask, size.seconds / 4, resting[program])
                     comparison.note(who, name, cost, "µs", share)
     return comparison.figures()
 
@@ -176,12 +177,14 @@ async def running(folder, size):
     found = await execute(Path(size.baseline).resolve().with_name("python"), "-P", "-c", where)
     require(found.status == 0, found.err)
     demo = Path(found.out.strip())
-    for who, home in comparison.turns(min(size.rounds, 3)):
+    for who, home in comparison.turns(size.rounds):
         async with (
             ramp_bridge(home / "ramp", size.tags, FLAT_OUT) as (program, port),
             subscribed(port, size.tags, Habit(queue=200)) as subscriber,
         ):
-            comparison.note(who, "a change", (await flow(program, [subscriber], size)).cost, "µs", 0.7)
+            flowing = await flow(program, [subscriber], size._replace(rounds=1))
+            comparison.note(who, "a change", flowing.cost, "µs", 0.7)
+    for who, home in comparison.turns(min(size.rounds, 3)):
         load, _ = await idle_demo(home / "demo", size, "10ms", demo)
         comparison.note(who, "the demo, with Mesa cycles of 10 ms", load, "% of core", 0.5)
     return comparison.figures()

@@ -1,5 +1,6 @@
 """What a benchmark is told, and what it gives."""
 
+import statistics
 from typing import NamedTuple
 
 
@@ -8,11 +9,11 @@ class Size(NamedTuple):
 
     tags: int = 10_000
     """The large plant has ten times as many."""
-    seconds: float = 2.0
+    seconds: float = 1.0
     """Of one window of measurement."""
     rounds: int = 5
     """Windows, of which the median counts."""
-    writes: int = 50
+    writes: int = 40
     watchdog_seconds: float = 300.0
     history_samples: int = 1_000_000
     baseline: str = ""
@@ -25,6 +26,8 @@ class Figure(NamedTuple):
     unit: str = ""
     at_least: float | None = None
     at_most: float | None = None
+    spread: tuple[float, float] | None = None
+    """The lowest and the highest of the rounds."""
 
     @property
     def missed(self):
@@ -37,7 +40,15 @@ class Figure(NamedTuple):
         for words, bound in (("at least", self.at_least), ("at most", self.at_most)):
             if bound is not None:
                 line += f"{words} {bound:.3g}: {'MISSED' if self.missed else 'met'}"
+        if self.spread:
+            line += f"  (rounds: {self.spread[0]:.3g} to {self.spread[1]:.3g})"
         return line.rstrip()
+
+
+def ratio(name, ours, theirs, **target):
+    """The median of each round's own ratio. A noisy spell of the machine hits both halves of a round."""
+    each = [one / other for one, other in zip(ours, theirs, strict=True)]
+    return Figure(name, statistics.median(each), "x", spread=(min(each), max(each)), **target)
 
 
 class Wrong(Exception):

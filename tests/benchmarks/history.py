@@ -31,13 +31,13 @@ READ_TAGS = 100
 PAGE = 500
 
 
-async def _store(folder, rate, max_size):
+async def _store(folder, rate, max_size, seconds):
     """`rate` None: as fast as the recorder takes them."""
     async with Rig(folder, [spec(f"t{n}") for n in range(TAGS)], history={"max_size": max_size}) as rig:
         store, counters = rig.bridge.store, rig.recorder.counters
         tags, values = list(store), [random.random() for _ in range(BLOCK)]
         began, cpu, sent, waiting = time.monotonic(), time.process_time(), 0, 0
-        while (elapsed := time.monotonic() - began) < SECONDS:
+        while (elapsed := time.monotonic() - began) < seconds:
             waiting = max(waiting, sent - counters()["samples_stored_total"])
             while sent < elapsed * rate if rate else counters()["samples_waiting"] < 50_000:
                 store.update(tags[sent % TAGS :][:BLOCK], values, Quality.GOOD, time.time())
@@ -76,12 +76,13 @@ def _read(folder, largest):
     return results
 
 
-def measure(samples=10_000_000):
+def measure(samples=10_000_000, seconds=SECONDS):
     """Returns each figure by its name."""
     figures = {}
     for name, rate, max_size in (("paced", RATE, "1GB"), ("paced_at_max_size", RATE, "4MB"), ("flat_out", None, "1GB")):
         with tempfile.TemporaryDirectory() as folder:
-            figures |= {f"store_{name}_{k}": v for k, v in uvloop.run(_store(Path(folder), rate, max_size)).items()}
+            stored = uvloop.run(_store(Path(folder), rate, max_size, seconds))
+            figures |= {f"store_{name}_{key}": value for key, value in stored.items()}
     with tempfile.TemporaryDirectory() as folder:
         for size, result in _read(Path(folder), samples).items():
             figures |= {f"read_of_{size}_{key}": value for key, value in result.items()}

@@ -5,13 +5,23 @@ import contextlib
 import os
 import statistics
 from collections import defaultdict
+from typing import NamedTuple
 
 from tests.benchmarks import ramp
-from tests.benchmarks.figures import Figure, require
+from tests.benchmarks.figures import Figure, ratio, require
 from tests.benchmarks.processes import PEERS, bridge, module, started
 from tests.plant import execute, free_port, until
 
 SPAN = 125
+
+
+class Window(NamedTuple):
+    rate: float
+    """Reads a second, by all clients together."""
+    seen: float
+    """The share of the ramp's sweeps that a client saw."""
+    cpu: float
+    """The server's, for each read."""
 
 
 async def build(folder):
@@ -45,48 +55,57 @@ def _one_core():
         os.sched_setaffinity(0, cores)
 
 
-async def _compare(folder, tool, size, registers, scan, where="", clients=1):
-    """The three servers take turns, so that a noisy spell of the machine hits each."""
-    ports = {name: free_port() for name in ("fieldbridge", "pymodbus", "libmodbus")}
-    ours, python, c = ports.values()
+async def _compare(folder, tool, size, registers, scan, crowds, where=""):
+    """`crowds` are the numbers of clients to try."""
+    ports = {name: free_port() for name in ("fieldbridge", "libmodbus", "pymodbus")}
+    ours, c, python = ports.values()
 
     async def served():
         return (await execute(tool, "read", ours, registers, 0.1)).status == 0
 
-    results = defaultdict(list)
+    async def window(name, clients):
+        before, seconds = programs[name].cpu(), size.seconds / 2
+        each = await asyncio.gather(*(read(tool, ports[name], registers, seconds) for _ in range(clients)))
+        rate, news = sum(rate for rate, _ in each), max(news for _, news in each)
+        return Window(rate, news / (registers // SPAN / scan), (programs[name].cpu() - before) / (rate * seconds))
+
+    figures = []
     async with contextlib.AsyncExitStack() as stack:
         servers = (
             _bridge(folder / "bridge", ours, registers, f"{scan}s"),
-            started(folder / "pymodbus", *module("peers.stock_pymodbus", python, registers), port=python),
             started(folder / "c", tool, "serve", c, registers, port=c),
+            started(folder / "pymodbus", *module("peers.stock_pymodbus", python, registers), port=python),
         )
-        programs = [await stack.enter_async_context(server) for server in servers]
+        programs = {name: await stack.enter_async_context(one) for name, one in zip(ports, servers, strict=True)}
         await until(served)
-        for _ in range(size.rounds):
-            for (name, port), program in zip(ports.items(), programs, strict=True):
-                before, seconds = program.cpu(), size.seconds / 2
-                each = await asyncio.gather(*(read(tool, port, registers, seconds) for _ in range(clients)))
-                rate, news = sum(rate for rate, _ in each), max(news for _, news in each)
-                results[name].append((rate, news, (program.cpu() - before) / (rate * seconds)))
-    medians = {name: [*map(statistics.median, zip(*rounds, strict=True))] for name, rounds in results.items()}
-    rates = {name: rate for name, (rate, _, _) in medians.items()}
-    news = medians["fieldbridge"][1] / (registers // SPAN / scan)
-    case = f"{registers:,} registers, new each {scan * 1000:g} ms{where}"
+        for clients in crowds:
+            windows = defaultdict(list)
+            for _ in range(2 * size.rounds - 1):
+                for name in ("fieldbridge", "libmodbus"):
+                    windows[name].append(await window(name, clients))
+            windows["pymodbus"].append(await window("pymodbus", clients))  # no target depends on it
+            figures += _figures(
+                f"{registers:,} registers, new each {scan * 1000:g} ms, {clients} at once{where}", windows
+            )
+    return figures
+
+
+def _figures(case, windows):
+    medians = {name: Window(*map(statistics.median, zip(*each, strict=True))) for name, each in windows.items()}
+    ours, theirs = ([window.rate for window in windows[name]] for name in ("fieldbridge", "libmodbus"))
     return [
-        *(Figure(f"{case}: {name}", rate, "reads/s") for name, rate in rates.items()),
-        *(Figure(f"{case}: {name}, CPU", 1e6 * cpu, "µs/read") for name, (_, _, cpu) in medians.items()),
-        Figure(f"{case}: share of the sweeps seen", news, at_least=0.9),
-        Figure(f"{case}: ratio to pymodbus", rates["fieldbridge"] / rates["pymodbus"], "x"),
-        Figure(f"{case}: ratio to libmodbus", rates["fieldbridge"] / rates["libmodbus"], "x", at_least=0.8),
+        ratio(f"{case}: ratio", ours, theirs, at_least=0.8),
+        *(Figure(f"    {name}", median.rate, "reads/s") for name, median in medians.items()),
+        *(Figure(f"    {name}, CPU", 1e6 * median.cpu, "µs/read") for name, median in medians.items()),
+        Figure("    share of the sweeps seen", medians["fieldbridge"].seen, at_least=0.9),
     ]
 
 
 async def modbus(folder, size):
-    """Reads of 125 registers, beside pymodbus and libmodbus, whose values do not change"""
+    """Reads of 125 registers, as a ratio to libmodbus. The peers' values do not change"""
     tool = await build(folder)
     many = max(2, size.tags // SPAN) * SPAN
-    figures = await _compare(folder / "one", tool, size, SPAN, 0.01)
-    figures += await _compare(folder / "many", tool, size, many, 0.5)
-    figures += await _compare(folder / "crowd", tool, size, many, 0.5, ", 16 clients", clients=16)
+    figures = await _compare(folder / "one", tool, size, SPAN, 0.01, [1])
+    figures += await _compare(folder / "many", tool, size, many, 0.5, [1, 16])
     with _one_core():
-        return figures + await _compare(folder / "pinned", tool, size, many, 0.5, ", on one core")
+        return figures + await _compare(folder / "pinned", tool, size, many, 0.5, [1], ", one core")

@@ -1,18 +1,16 @@
-"""Large plants, and an idle one."""
+"""Large plants."""
 
 import asyncio
 import statistics
 import time
 from typing import NamedTuple
 
-import yaml
-
-from tests.benchmarks.figures import Figure, require
-from tests.benchmarks.processes import MEASURED, module, ramp_bridge, save, started
+from tests.benchmarks.figures import Figure
+from tests.benchmarks.processes import module, ramp_bridge, started
 from tests.benchmarks.ramp import address
 from tests.benchmarks.subscriber import Habit, await_ramp, connect, subscribed
 from tests.benchmarks.subscriptions import flow
-from tests.plant import ROOT, free_port, until
+from tests.plant import free_port
 
 SCAN = 1.0
 
@@ -71,45 +69,4 @@ async def scale(folder, size):
         Figure("growth of the start-up", starts[large].seconds / starts[small].seconds, "x", at_most=11),
         Figure("growth of the memory", starts[large].memory / starts[small].memory, "x", at_most=11),
         Figure("growth of the CPU", loads[large].load / loads[small].load, "x", at_most=11),
-    ]
-
-
-async def idle_demo(folder, size, cycle, demo=ROOT / "mappings/demo.yaml"):
-    mapping = yaml.safe_load(demo.read_text())
-    for section in ("opcua", "modbus", "web"):
-        mapping[section]["listen"] = f"127.0.0.1:{free_port()}"
-    for device in mapping["devices"].values():
-        if cycle and "cycle" in device:
-            device["cycle"] = cycle
-    port = int(mapping["opcua"]["listen"].rpartition(":")[2])
-    command = MEASURED.get(), "run", save(folder, mapping), "--simulate", "--state", folder / "state"
-
-    async def status(name):
-        async with connect(port) as client:
-            nodes = [client.get_node(f"ns=2;s={device}._status.{name}") for device in mapping["devices"]]
-            return await client.read_values(nodes)
-
-    async def online():
-        return all(await status("online"))
-
-    async with started(folder, *command, port=port) as program:
-        await until(online)
-        await asyncio.sleep(2 * size.seconds)  # the first reading of the parameters
-        reads = await status("reads")
-        began, cpu = time.monotonic(), program.cpu()
-        await asyncio.sleep(size.rounds * size.seconds)
-        load = (program.cpu() - cpu) / (time.monotonic() - began)
-        polled = all(new > old for new, old in zip(await status("reads"), reads, strict=True))
-        require(polled and await online(), "not every device was being polled")
-        return 100 * load, program.memory()
-
-
-async def idle(folder, size):
-    """The demo plant with no client, simulators not counted"""
-    demo, memory = await idle_demo(folder / "demo", size, None)
-    real, _ = await idle_demo(folder / "real", size, "10ms")
-    return [
-        Figure("as shipped, with its two Mesa devices at a cycle of 100 ms", demo, "% of core", at_most=10),
-        Figure("with those at the 10 ms that real ones need", real, "% of core", at_most=10),
-        Figure("memory of all processes", memory, "MB"),
     ]

@@ -6,7 +6,7 @@ import pytest
 
 from tests.benchmarks import baseline, modbus, reads, wire
 from tests.benchmarks.__main__ import main
-from tests.benchmarks.figures import Figure, Size, Wrong
+from tests.benchmarks.figures import Figure, Size, Wrong, ratio
 from tests.benchmarks.processes import MEASURED, ramp_bridge, started
 from tests.benchmarks.subscriber import Checker, Habit, connect, subscribed
 from tests.benchmarks.subscriptions import flow
@@ -93,3 +93,8 @@ def test_a_comparison_starts_each_bridge_in_turn_and_holds_their_ratio_to_the_ta
         comparison.note(who, "start", {"now": 3.0, "baseline": 4.0}[who], "s", 0.5)
     assert [*commands, MEASURED.get()] == [COMMAND, "old", COMMAND, "old", COMMAND]
     assert [(figure.value, figure.missed) for figure in comparison.figures()] == [(3, False), (4, False), (0.75, True)]
+
+
+def test_a_ratio_is_the_median_of_the_rounds_own_ratios():
+    figure = ratio("speed", [1.0, 8.0, 3.0], [2.0, 10.0, 12.0], at_least=0.8)
+    assert (figure.value, figure.spread, figure.missed) == (0.5, (0.25, 0.8), True)

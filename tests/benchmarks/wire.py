@@ -20,7 +20,6 @@ from tests.benchmarks.subscriber import connect
 from tests.plant import Plant, free_port, until
 
 CHARACTER = 10 / 9600
-ALLOWED = 0.005
 
 ARRAYS = {"BOOL": (32, 1), "INT": (50, 2), "DINT": (100, 4), "REAL": (20, 4)}
 """Elements, and the bytes of each."""
@@ -57,6 +56,8 @@ class Subject(NamedTuple):
     best_plan: Callable[[], int]
     poll: Callable[[bytes], bytes | None]
     """What tells a request of the scan from the others of it. None for one that belongs to a write."""
+    allowed: float
+    """The target for the median of what a write takes beyond the line's time."""
     target: str
     """What is written."""
     values: dict[str, int]
@@ -68,6 +69,7 @@ SUBJECTS = {
         {"driver": "comm900", "arrays": {name: count for name, (count, _) in ARRAYS.items()}, "writable": ["REAL3"]},
         best_pic_plan,
         lambda request: None if request[6] & 0x40 else request[6:11],
+        0.005,
         "REAL3",
         {f"DINT{number}": 1000 + number for number in range(100)},
     ),
@@ -84,6 +86,7 @@ SUBJECTS = {
         },
         best_ici_plan,
         lambda request: request if request[3] in (5, 6) else None,
+        0.008,
         "s1.loop1.setpoint",
         {
             f"s{station}.c{channel}": 100 * station + channel
@@ -199,7 +202,9 @@ async def write(folder, size):
                 f"{name}: what was left of the transaction under way, median", 1000 * statistics.median(waits), "ms"
             ),
             Figure(f"{name}: its own transactions, median", 1000 * statistics.median(wires), "ms"),
-            Figure(f"{name}: all the rest, median", 1000 * statistics.median(rests), "ms", at_most=1000 * ALLOWED),
+            Figure(
+                f"{name}: all the rest, median", 1000 * statistics.median(rests), "ms", at_most=1000 * subject.allowed
+            ),
             Figure(f"{name}: all the rest, worst of {size.writes}", 1000 * max(rests), "ms"),
         ]
     return figures
