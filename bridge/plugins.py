@@ -8,7 +8,7 @@ from bridge.errors import UserError, suggest
 
 Group = Literal["drivers", "simulators", "surveys", "servers", "commands", "wires"]
 
-_EXTRAS = {"can": "can", "paho": "mqtt", "google": "sparkplug"}
+_EXTRAS = {"can": "can", "etcd3gw": "redundancy", "requests": "redundancy", "paho": "mqtt", "google": "sparkplug"}
 """The extra that brings each optional module."""
 
 

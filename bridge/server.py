@@ -18,6 +18,7 @@ from bridge.mapping.problems import Problems
 from bridge.role import Redundancy
 from bridge.settings import HostPort
 from bridge.settings import Settings as SettingsBase
+from bridge.shared_document import SharedDocument
 from bridge.storage.folder import State
 from bridge.tags import Tag
 from bridge.users import LoginCheck
@@ -129,6 +130,9 @@ class BridgeView(Protocol):
 
     def counters(self) -> dict[str, float]:
         """The core's own, named as in `Server.counters`."""
+
+    def shared_document(self, section: str) -> SharedDocument | None:
+        """The document that this section's servers share in a redundant pair. None for a bridge that is alone."""
 
     async def set_enabled(self, device: str, enabled: bool, who: str, comment: str = "") -> bool:
         """Disable or enable a device, and audit it. The server must have checked that `who` may do so.

@@ -21,6 +21,7 @@ from bridge.mapping.model import LoadedMapping, Overrides
 from bridge.mapping.problems import KeyPath, Problems
 from bridge.mapping.size import TooLarge, room_for
 from bridge.mapping.validation import validate
+from bridge.redundancy.settings import REDUNDANCY, RedundancySettings
 from bridge.server import ServerPlugin, installed_servers
 from bridge.settings import DeviceSettings, Expose, unknown_key
 from bridge.storage.folder import State
@@ -79,7 +80,7 @@ class _Loader:
 
     def read(self, root: dict[str, Any]) -> LoadedMapping:
         mapping = self._mapping
-        keys = self._known(root, (), ["version", "devices", DERIVED, *plugins.names("servers")])
+        keys = self._known(root, (), ["version", "devices", DERIVED, REDUNDANCY, *plugins.names("servers")])
         if "version" not in keys:
             self._problems.add(["version"], "this is required. Start the file with `version: 1`.")
         elif keys["version"] != VERSION:
@@ -89,6 +90,8 @@ class _Loader:
             self._device(name, entry)
         if entries := self._section(keys.get(DERIVED), [DERIVED]):
             self._derived(entries, list(devices))
+        if REDUNDANCY in keys:
+            self._redundancy(keys[REDUNDANCY])
         for section in plugins.names("servers"):
             plugin = self._servers.get(section)
             if section in keys or (plugin and plugin.implied(mapping)):
@@ -97,6 +100,11 @@ class _Loader:
         for section, plugin in mapping.plugins.items():
             plugin.check(mapping.sections[section], mapping, self._state, self._problems)
         return mapping
+
+    def _redundancy(self, entry: Any) -> None:
+        settings = self._mapping.redundancy = self._validate(RedundancySettings, entry, [REDUNDANCY])
+        for key, message in settings.warnings() if settings else ():
+            self._problems.add([REDUNDANCY, key], message, warning=True)
 
     def _server(self, section: str, entry: Any) -> None:
         plugin: type[ServerPlugin[Any]] | None = self._plugin("servers", section, [section])

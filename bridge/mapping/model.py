@@ -8,6 +8,7 @@ from bridge.driver import Known
 from bridge.mapping.config import DeviceConfig
 from bridge.mapping.layout import Layout
 from bridge.mapping.problems import Problem
+from bridge.redundancy.settings import RedundancySettings
 
 Overrides = dict[str, dict[str, Any]]
 """Keys that replace the file's own, by device: this is how devices are pointed at simulators."""
@@ -32,6 +33,7 @@ class LoadedMapping:
     """The keys that servers add to tags, by the tag's full name in lower case. Use `tag_key`."""
     simulations: dict[str, Any] = field(default_factory=dict)
     """The simulator's options, for each device that gives some."""
+    redundancy: RedundancySettings | None = None
     warnings: list[Problem] = field(default_factory=list)
     sha256: str = ""
     """Of the file as it was read, the same as `sha256sum` prints."""

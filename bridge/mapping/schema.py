@@ -9,6 +9,7 @@ from bridge import plugins
 from bridge.derived.settings import DERIVED, DerivedSettings
 from bridge.errors import UserError
 from bridge.mapping.config import CoreKeys, TagSettings
+from bridge.redundancy.settings import REDUNDANCY, RedundancySettings
 from bridge.server import installed_servers
 
 _EXTENSIONS: dict[str, Any] = {"^x-": {}}
@@ -18,6 +19,7 @@ _VARIABLE = {"type": "string", "pattern": r"\$\{|^0[xXbB]"}
 def json_schema() -> dict[str, Any]:
     servers = installed_servers()
     shapes: dict[str, Any] = {"core": CoreKeys, "tag": TagSettings, DERIVED: DerivedSettings}
+    shapes[REDUNDANCY] = RedundancySettings
     for section, server in servers.items():
         shapes[f"server {section}"] = server.Settings
         shapes |= {f"device {key}": shape for key, shape in server.device_keys.items()}
@@ -55,6 +57,7 @@ def json_schema() -> dict[str, Any]:
         "allOf": choices,
     }
     sections: dict[str, Any] = {name: {"anyOf": [schema, {"type": "null"}]} for name, schema in group("server").items()}
+    sections[REDUNDANCY] = found[REDUNDANCY, "validation"]
     derived = model(found[DERIVED, "validation"])
     derived["properties"] |= group("tag")
     derived["patternProperties"] = _EXTENSIONS

@@ -1,11 +1,15 @@
-"""Reads the password and the certificates for a broker."""
+"""Reads the password and the certificates for a broker, or for etcd."""
 
 import ssl
+from pathlib import Path
 from typing import NamedTuple, Self
+
+from pydantic import SecretStr
 
 from bridge import text
 from bridge.broker_settings import BrokerSettings, Tls
 from bridge.errors import UserError
+from bridge.redundancy.settings import EtcdTls
 
 
 class Credentials(NamedTuple):
@@ -17,20 +21,25 @@ class Credentials(NamedTuple):
     @classmethod
     def load(cls, section: str, settings: BrokerSettings) -> Self:
         """Blocks on the disk. Raises `UserError`."""
-        password = settings.password.get_secret_value() if settings.password else None
-        if path := settings.password_file:
-            try:
-                password = text.decode(text.read_bytes(path, 2**20)).strip()
-                if not password:
-                    raise UserError("is empty.")
-            except UserError as error:
-                raise UserError(f"{section}.password_file: {path} {error}") from None
+        password = read_password(section, settings.password, settings.password_file)
         if not any(broker.tls for broker in settings.broker):
             return cls(password, None)
-        return cls(password, _context(section, settings.tls or Tls()))
+        return cls(password, tls_context(section, settings.tls or Tls()))
 
 
-def _context(section: str, tls: Tls) -> ssl.SSLContext:
+def read_password(section: str, given: SecretStr | None, path: Path | None) -> str | None:
+    if path is None:
+        return given.get_secret_value() if given else None
+    try:
+        password = text.decode(text.read_bytes(path, 2**20)).strip()
+        if not password:
+            raise UserError("is empty.")
+    except UserError as error:
+        raise UserError(f"{section}.password_file: {path} {error}") from None
+    return password
+
+
+def tls_context(section: str, tls: Tls | EtcdTls) -> ssl.SSLContext:
     key, path = "ca", tls.ca
     try:
         context = ssl.create_default_context(cafile=tls.ca)

@@ -20,7 +20,11 @@ from bridge.history import History
 from bridge.live_tags import LiveTags
 from bridge.mapping.loader import load
 from bridge.mapping.model import LoadedMapping, Overrides
-from bridge.role import Redundancy
+from bridge.redundancy.pair import Pair
+from bridge.redundancy.settings import REDUNDANCY
+from bridge.redundancy.setup import settings_in_force
+from bridge.redundancy.topics import DISABLED, AlarmStates, DisabledDevices, Discoveries
+from bridge.role import Redundancy, is_active, refusal
 from bridge.runtime import logs
 from bridge.runtime.device_set import DeviceSet
 from bridge.runtime.logins import PasswordChecker
@@ -30,6 +34,7 @@ from bridge.runtime.simulated import refuse_remote_brokers
 from bridge.runtime.store import TagStore
 from bridge.runtime.writes import WriteGate
 from bridge.server import BridgeView, Server
+from bridge.shared_document import SharedDocument
 from bridge.storage.audit import AuditLog
 from bridge.storage.folder import State
 from bridge.text import encodable
@@ -80,9 +85,18 @@ class Bridge:
         self._audit: AuditLog | None = None
         self._ticker: asyncio.Task[None] | None = None
         self._changing = asyncio.Lock()
-        self.redundancy: Redundancy | None = None
+        self.pair = self._make_pair()
+        self.redundancy: Redundancy | None = self.pair
         self.view: BridgeView = _View(self)
         self.store.overdue.connect(self._check_workers)
+
+    def _make_pair(self) -> Pair | None:
+        settings, devices = settings_in_force(self.mapping, self.simulated), self._device_set
+        if settings is None:
+            return None
+        disabled = DisabledDevices(devices.disabled, self._merge_disabled)
+        topics = [disabled, Discoveries(devices, self._changing), AlarmStates(self.alarms)]
+        return Pair(settings, self.state, devices, topics, self.events, self.simulated)
 
     @property
     def stuck(self) -> bool:
@@ -115,12 +129,19 @@ class Bridge:
             self.ready = True
         self._publish(EventKind.MAPPING, result="simulated" if self.simulated else "in force")
         self._publish_service_changes(set(), "the start")
+        if self.pair:
+            self.pair.start(self.mapping)
 
     async def stop(self) -> None:
         self.ready = False
+        if self.pair:
+            self.pair.prepare_to_stop()
         async with self._changing:
             # Workers first: a write that is under way still gets its answer, and history sees the tags go Bad.
             await self._device_set.stop()
+        if self.pair:
+            await self.pair.stop()
+        async with self._changing:
             await self._server_set.stop()
         if self._ticker:
             self._ticker.cancel()
@@ -139,6 +160,8 @@ class Bridge:
             try:
                 mapping = await asyncio.to_thread(load, self.mapping.path, self.state, overrides, content)
                 self._check_brokers(mapping)
+                if mapping.redundancy != self.mapping.redundancy:
+                    raise UserError(f"{REDUNDANCY}: a reload cannot add, change or remove this. Restart the bridge.")
                 # Servers first: only they can fail, and until then no device has been touched.
                 await self._change_servers(mapping)
             except UserError as error:
@@ -148,6 +171,8 @@ class Bridge:
             await self._device_set.change(mapping)
             self._publish_service_changes(disabled, who)
             await self._server_set.remap()
+            if self.pair:
+                self.pair.remap(mapping)
             for warning in mapping.warnings:
                 log.warning(str(warning))
             self.file_differs = False
@@ -161,14 +186,28 @@ class Bridge:
 
     async def _set_enabled(self, name: str, enabled: bool, who: str, comment: str) -> bool:
         event = Event(EventKind.SERVICE, encodable(name[:MAX_COMMENT]), True, comment, who, _SERVICE_WORDS[enabled])
-        async with self._changing:
-            try:
+        try:
+            async with self._changing:
                 changed = await self._change_service(name, enabled, who, comment)
-            except UserError as error:
-                self.events.publish(replace(event, ok=False, message=str(error), result="failed"))
-                raise
-            self.events.publish(replace(event, result="good" if changed else "no change"))
-            return changed
+            await self._share_service(name, enabled)
+        except UserError as error:
+            self.events.publish(replace(event, ok=False, message=str(error), result="failed"))
+            raise
+        self.events.publish(replace(event, result="good" if changed else "no change"))
+        return changed
+
+    async def _share_service(self, name: str, enabled: bool) -> None:
+        if self.pair and (failure := await self.pair.sharing.publish(DISABLED)):
+            word = _SERVICE_WORDS[enabled]
+            raise UserError(f"{name} is {word} here, but the other bridges do not know it yet: {failure}.")
+
+    async def _merge_disabled(self, document: Any) -> None:
+        async with self._changing:
+            if not self.ready:
+                raise UserError("the bridge is starting or stopping.")
+            disabled = {name for name, device in self.devices.items() if device.disabled}
+            await self._device_set.merge_disabled(document, self.mapping)
+            self._publish_service_changes(disabled, "another bridge")
 
     async def _change_service(self, name: str, enabled: bool, who: str, comment: str) -> bool:
         device = self.devices.get(name)
@@ -178,6 +217,8 @@ class Bridge:
             raise UserError(f"there is no device {name:.64}.{suggest(name, self.devices)}")
         if device.config.derived:
             raise UserError("derived tags cannot be disabled. They follow the devices that they use.")
+        if self.pair and not is_active(self.pair):
+            raise UserError(f"{refusal(self.pair)}. Ask the active bridge: it tells this one.")
         was_enabled = not device.disabled
         if not enabled:
             await self._device_set.disable(device, who, comment)
@@ -259,6 +300,8 @@ class Bridge:
             await asyncio.sleep(TICK)
 
     def _check_workers(self) -> None:
+        if self.pair:
+            self.pair.refresh()
         for worker in self.workers.values():
             worker.check()
         # Never far ahead: a worker that has just started or resumed has no deadline in this minimum yet.
@@ -313,6 +356,9 @@ class _View(BridgeView):
 
     def counters(self) -> dict[str, float]:
         return self._bridge.counters()
+
+    def shared_document(self, section: str) -> SharedDocument | None:
+        return self._bridge.pair.document(section) if self._bridge.pair else None
 
     async def set_enabled(self, device: str, enabled: bool, who: str, comment: str = "") -> bool:
         return await self._bridge.set_enabled(device, enabled, who, comment)

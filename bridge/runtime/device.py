@@ -26,6 +26,7 @@ from bridge.values import BAD, Outcome, Quality, Value, Verdict
 from bridge.worker import messages as m
 from bridge.writes import QUEUE_LIMIT, QUEUE_WAIT
 
+STANDBY = "this bridge is not the active one."
 _numbers = itertools.count(1)
 log = structlog.get_logger()
 
@@ -44,6 +45,8 @@ class Device:
         self.last_error = ""
         self.disabled = ""
         """Who has disabled the device. Empty while it is in service."""
+        self.standby = False
+        """Another bridge may be driving the device, so this one must not open it."""
         self.contested = ""
         """Says so if somebody else has held the device's port or card since the first try."""
         self.scan_time = 0.0
@@ -79,15 +82,48 @@ class Device:
     def fetch(self, addresses: Sequence[str]) -> asyncio.Future[Outcome]:
         return self.request(m.Fetch(addresses))
 
+    @property
+    def _why_closed(self) -> str:
+        return self.disabled or (STANDBY if self.standby else "")
+
+    def stand_by(self) -> None:
+        """From now on, requests are refused and the tags are Bad, which is no loss. The caller closes the device."""
+        self.standby, self.contested = True, ""
+        self.losses.pause()
+        self.suspend(STANDBY)
+
+    def take_over(self) -> None:
+        """End the standby, and be as before the first try."""
+        self.standby = False
+        if not self.disabled:
+            self._unavailable = "" if self._send else "the device has not answered yet"
+            self.online, self.last_error = {}, ""
+            self.losses.resume()
+            self._show_status()
+
+    def expect_answers(self) -> None:
+        """The device has been given to a worker."""
+        self.losses.resume()
+        if self.standby:
+            self.stand_by()
+
+    def take_known(self, known: Known, layout: Layout) -> None:
+        """On a standby: take what the active bridge has discovered."""
+        self.known = known
+        self.reconfigure(self.config, known, layout)
+        self.discovered.emit(self)
+
     def connect(self, send: Callable[[object], None]) -> None:
         """Start a run in the worker that `send` reaches."""
-        self._send, self._unavailable = send, ""
+        self._send, self._unavailable = send, self._why_closed
         self._configure()
         if self._traced:
             send(m.Watch(self.run, True))
 
     def suspend(self, reason: str) -> None:
         """The worker is not heard from: nothing that it said holds any longer."""
+        if self.standby and not self.disabled:
+            reason = STANDBY
         self._unavailable = reason
         self._store.partly_read.discard(self.name)
         self.believe_until(math.inf)  # what is left Good is the bridge's own word
@@ -124,7 +160,7 @@ class Device:
             self._set_online(station, False, "")
 
     def resume(self) -> None:
-        self._unavailable = self.disabled
+        self._unavailable = self._why_closed
 
     def disconnect(self, reason: str) -> None:
         """The run has ended for certain, so what is still unanswered can no longer be sent."""
@@ -201,9 +237,9 @@ class Device:
                 if not (online or self._numbered):  # the driver did not even start
                     self.suspend(reason)
                     self.resume()
-            case m.Contested(_, reason) if self._first_run and not self.disabled:
+            case m.Contested(_, reason) if self._first_run and not self._why_closed:
                 self.contested = reason
-            case m.Trouble(_, reason) if not self.disabled:
+            case m.Trouble(_, reason) if not self._why_closed:
                 self.last_error = reason
                 self._show_status()
             case m.Statistics(_, scan_time, counts, overrunning):
@@ -289,7 +325,7 @@ class Device:
             self._show({f"{station}.online": online})
         self.losses.report_health(station, online, reason, time.monotonic())
         # A station that merely goes with its device is no news of its own.
-        if was is not online and (online or reason):
+        if was is not online and (online or reason) and not self.standby:
             subject = f"{self.name}.{station}" if station else self.name
             self._events.publish(Event(EventKind.ONLINE if online else EventKind.OFFLINE, subject, online, reason))
 

@@ -2,8 +2,12 @@
 
 import asyncio
 import time
+from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from typing import Any
+
+import structlog
 
 from bridge.alarms.engine import AlarmEngine
 from bridge.derived.calculator import Calculator
@@ -16,10 +20,14 @@ from bridge.runtime.contention import Contention
 from bridge.runtime.derived_device import DerivedDevice
 from bridge.runtime.device import Device
 from bridge.runtime.disabled import FILE, DisabledRecord, Disabling, claims_of
-from bridge.runtime.exchange_times import ExchangeTimes
+from bridge.runtime.exchange_times import ExchangeTimes, Times
 from bridge.runtime.store import TagStore
-from bridge.runtime.supervisor import Supervisor
+from bridge.runtime.supervisor import Permit, Supervisor
+from bridge.signals import Signal
 from bridge.storage.folder import State, reason_for
+from bridge.worker.fence import Deadline
+
+log = structlog.get_logger()
 
 
 class DeviceSet:
@@ -40,6 +48,8 @@ class DeviceSet:
         self.contention = Contention(self.devices, self.workers)
         self.exchange_times = ExchangeTimes(records, disk)
         self.disabled = DisabledRecord(records)
+        self.discovered: Signal[[Device]] = Signal()
+        self._permit: Permit | None = None
         self._calculator = calculator
         self._store = store
         self._events = events
@@ -47,6 +57,37 @@ class DeviceSet:
         self._state = state
         self._records = records
         self._disk = disk
+
+    def share_with_partners(self, review: Callable[[], None]) -> Deadline:
+        """Before the first device is added: open none until `take_over`, and none after the deadline."""
+        self._permit = Permit(Deadline(), review)
+        self._store.withhold()
+        return self._permit.deadline
+
+    def take_over(self, exchanges: Times | None) -> None:
+        """Open the devices, as at a start. `exchanges` are given if another bridge has driven them meanwhile."""
+        assert self._permit
+        self._permit.granted = True
+        if exchanges is not None:
+            self.exchange_times.replace(exchanges)
+        for device in self._polled():
+            device.take_over()
+        for worker in self.workers.values():
+            worker.release()
+        self._store.release()
+
+    def stand_by(self, in_order: bool) -> Awaitable[object]:
+        """All tags are Bad and all requests are refused at once. The result is done when all devices are closed."""
+        assert self._permit
+        self._permit.granted = False
+        ends = [end for worker in self.workers.values() if (end := worker.stand_by(in_order))]
+        self._store.withhold()
+        for device in self._polled():
+            device.stand_by()
+        return asyncio.gather(*ends)
+
+    def _polled(self) -> list[Device]:
+        return [device for device in self.devices.values() if not device.config.derived]
 
     def add(self, mapping: LoadedMapping, name: str) -> Device:
         """Make a device's tags. It is not touched before `assign_worker`."""
@@ -61,6 +102,8 @@ class DeviceSet:
         device.losses.changed.connect(partial(self._alarms.see_losses, name))
         self.devices[name] = device
         device.show()
+        if self._permit and not self._permit.granted and not config.derived:
+            device.stand_by()
         if not config.derived and (reason := self.disabled.reason_for(config, mapping.devices)):
             device.disable(reason)
         return device
@@ -70,7 +113,7 @@ class DeviceSet:
             return
         name = device.config.worker
         if name not in self.workers:
-            self.workers[name] = Supervisor(name)
+            self.workers[name] = Supervisor(name, self._permit)
         device.exchange_times = self.exchange_times.of(device.config)
         self.workers[name].add(device)
 
@@ -112,14 +155,12 @@ class DeviceSet:
 
     async def disable(self, device: Device, who: str, comment: str) -> None:
         """Returns when the device is closed. It is closed even if that cannot be recorded, which raises `UserError`."""
-        has_worker = not (self.contention.forget(device.name) or device.disabled)
         disabling = Disabling(who, time.time(), comment, claims_of(device.config))
         self.disabled.entries[device.name.lower()] = disabling
-        device.disable(str(disabling))
+        has_worker = self._mark_disabled(device, str(disabling))
         failure = await self._save_disabled(self.disabled.entries)
         if has_worker:
-            await self.workers[device.config.worker].remove(device, "the device was disabled.")
-            await self._stop_idle_workers()
+            await self._close_disabled(device)
         if failure:
             raise UserError(f"{device.name} is disabled, but a restart would enable it: {failure}")
 
@@ -131,7 +172,33 @@ class DeviceSet:
         entries = {name: entry for name, entry in self.disabled.entries.items() if name not in names}
         if failure := await self._save_disabled(entries):
             raise UserError(f"{device.name} stays disabled: {failure}")
-        self.disabled.entries = entries
+        self.disabled.keep_only(entries)
+        self._open_enabled(device)
+
+    async def merge_disabled(self, document: Any, mapping: LoadedMapping) -> None:
+        """Take in another bridge's record of disabled devices."""
+        if not self.disabled.merge(document):
+            return
+        for device in self._polled():
+            if reason := self.disabled.reason_for(device.config, mapping.devices):
+                if reason != device.disabled and self._mark_disabled(device, reason):
+                    await self._close_disabled(device)
+            elif device.disabled:
+                self._open_enabled(device)
+        if failure := await self._save_disabled(self.disabled.entries):
+            log.error("the disabled devices are not recorded", reason=failure)
+
+    def _mark_disabled(self, device: Device, reason: str) -> bool:
+        """Returns whether it has a worker."""
+        has_worker = not (self.contention.forget(device.name) or device.disabled)
+        device.disable(reason)
+        return has_worker
+
+    async def _close_disabled(self, device: Device) -> None:
+        await self.workers[device.config.worker].remove(device, "the device was disabled.")
+        await self._stop_idle_workers()
+
+    def _open_enabled(self, device: Device) -> None:
         self.contention.forget(device.name)
         device.enable()
         device.start_over()
@@ -172,6 +239,9 @@ class DeviceSet:
         await asyncio.gather(*(worker.stop() for worker in self.workers.values()))
         self.workers.clear()
         self.exchange_times.save()
+        if self._permit:
+            self._permit.granted = False
 
     def _keep_discovered(self, device: Device) -> None:
         self._disk.submit(discovered.keep, self._state, device.config, device.known)
+        self.discovered.emit(device)

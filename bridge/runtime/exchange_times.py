@@ -64,6 +64,16 @@ class ExchangeTimes:
         claims = sorted(config.driver.claims(config.settings).values())
         return self._times.setdefault(" ".join([config.driver_name, *(claims or [config.name])]), {})
 
+    def recent(self) -> Times:
+        return _recent(self._times)
+
+    def replace(self, times: Times) -> None:
+        """Another bridge has driven the devices, so only what it has reported holds."""
+        for connection in self._times.keys() | times.keys():
+            own = self._times.setdefault(connection, {})
+            own.clear()
+            own.update(times.get(connection, {}))
+
     def save_soon(self) -> None:
         """Hand what has changed to the disk's thread, unless that is still busy with the last change."""
         if self._saving is None or self._saving.done():

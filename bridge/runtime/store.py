@@ -6,6 +6,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from bridge.signals import Signal
 from bridge.tags import Freshness, Tag, TagSpec
@@ -39,6 +40,8 @@ class TagStore:
         """By device."""
         self.partly_read: set[str] = set()
         """The devices of whose latest read only a part has arrived."""
+        self._withheld: dict[Tag, Quality] | None = None
+        """On a standby: the tags that are Bad for that reason alone, with the quality that they would have."""
         self._notifying = False
         self._thread = threading.get_ident()  # a server is built in another thread, and may look at tags there
 
@@ -101,6 +104,9 @@ class TagStore:
 
     def update(self, tags: Sequence[Tag], values: Sequence[Value], quality: Quality, read_at: float) -> None:
         """Take what one read brought from one device. `quality` is not Bad."""
+        if self._withheld is not None:
+            self._withheld.update(dict.fromkeys(tags, quality))
+            quality = Quality.NO_COMMUNICATION
         for tag, value in zip(tags, values, strict=True):
             tag.value = value
             tag._quality = quality
@@ -112,11 +118,36 @@ class TagStore:
         """Turn tags Bad. Their last value and its source time stay."""
         assert quality >= BAD
         now = time.time()
+        if self._withheld:
+            tags = list(tags)
+            for tag in tags:
+                self._withheld.pop(tag, None)
         changed = [tag for tag in tags if tag._quality is not quality]
         for tag in changed:
             tag._quality, tag.server_time = quality, now
         if changed:
             self._announce(changed)
+
+    def withhold(self) -> None:
+        """Keep every tag Bad until `release`, also those that need no device, such as status tags."""
+        if self._withheld is None:
+            self._withheld = {}
+        for tags in list(self.devices.values()):
+            qualities = {tag: tag._quality for tag in tags.values() if tag._quality < BAD}
+            self.mark_bad(qualities, Quality.NO_COMMUNICATION)
+            self._withheld.update(qualities)
+
+    def release(self) -> None:
+        """A tag that was withheld has its quality again, unless it has been marked as Bad since."""
+        withheld, self._withheld = self._withheld or {}, None
+        batches: defaultdict[tuple[str, Quality], list[Tag]] = defaultdict(list)
+        for tag, quality in withheld.items():
+            if self.tags.get(tag.name) is tag:
+                batches[tag.device, quality].append(tag)
+        for (_, quality), tags in batches.items():
+            tags = [tag for tag in tags if tag._quality >= BAD]  # a listener may have been first
+            values: list[Any] = [tag.value for tag in tags]
+            self.update(tags, values, quality, time.time())
 
     def _announce(self, tags: Sequence[Tag]) -> None:
         freshness = tags[0]._freshness

@@ -5,6 +5,8 @@ The rules:
   new requests are refused. When it speaks again it must read everything anew.
 - One that is silent for `HANG_LIMIT` is killed. Its requests are failed only once it is dead, so none is sent later.
 - A dead worker is started again, with capped back-off.
+- In a redundant bridge a worker prepares its devices, and opens them only when it is *released*. It is never held
+  again: `stand_by` ends it, and the next one waits.
 """
 
 import asyncio
@@ -14,14 +16,18 @@ import math
 import socket
 import sys
 import time
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import structlog
 
 from bridge.backoff import Backoff
+from bridge.last_exchange import uptime
 from bridge.runtime.device import Device
 from bridge.worker import messages as m
 from bridge.worker.channel import MessagePipe
+from bridge.worker.fence import Deadline
 
 START_LIMIT = 60.0
 STOP_LIMIT = 8.0
@@ -31,10 +37,20 @@ STEADY = 30.0
 log = structlog.get_logger()
 
 
+@dataclass
+class Permit:
+    """The permit says whether the workers of a redundant bridge may open their devices, and until when."""
+
+    deadline: Deadline
+    review: Callable[[], None]
+    """Withdraws the permit now, if the lease has ended."""
+    granted: bool = False
+
+
 class Supervisor:
     """A supervisor starts one worker process, watches its heartbeat, and restarts it."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, permit: Permit | None = None) -> None:
         self.name = name
         self.devices: dict[int, Device] = {}
         """By run."""
@@ -45,6 +61,11 @@ class Supervisor:
         self._stalled = False
         self._stopping: dict[int, asyncio.Event] = {}
         self._quitting = asyncio.Event()
+        self._permit = permit
+        self._released = False
+        self._retired: asyncio.Future[None] | None = None
+        """Set while a released worker is being ended, and done once it has."""
+        self._kill: Callable[[], None] = lambda: None
         self._task = asyncio.create_task(self._keep())
 
     @property
@@ -56,7 +77,7 @@ class Supervisor:
 
     def add(self, device: Device) -> None:
         self.devices[device.run] = device
-        device.losses.resume()
+        device.expect_answers()
         self._renew_deadline()
         if self._channel:
             device.connect(self._send)
@@ -83,6 +104,28 @@ class Supervisor:
         self._send(m.Quit())
         await self._task
 
+    def release(self) -> None:
+        """The permit has been granted."""
+        if self._channel and not self._released:
+            self._released = True
+            self._send(m.Release({run: device.exchange_times for run, device in self.devices.items()}))
+            self._renew_deadline()
+
+    def stand_by(self, in_order: bool) -> asyncio.Future[None] | None:
+        """The permit has been withdrawn. The result, if there is one, is done once the process has ended."""
+        if not self._released:
+            return None
+        self._retired = self._retired or asyncio.get_running_loop().create_future()
+        if in_order:
+            self._send(m.Quit())
+        else:
+            self._kill()
+        return self._retired
+
+    @property
+    def _is_ending(self) -> bool:
+        return self._quitting.is_set() or self._retired is not None
+
     def check(self) -> None:
         """Turn the tags Bad if the worker is overdue."""
         if self._channel and time.monotonic() > self.fresh_until:
@@ -95,6 +138,8 @@ class Supervisor:
 
     def _renew_deadline(self) -> None:
         deadline = self.fresh_until
+        if self._permit and self._permit.granted:
+            deadline = min(deadline, time.monotonic() + self._permit.deadline.at - uptime())
         for device in self.devices.values():
             device.believe_until(deadline)
 
@@ -113,9 +158,14 @@ class Supervisor:
                 reason = f"the worker process `{self.name}` {await self._live()}."
             except OSError as error:
                 reason = f"the worker process `{self.name}` cannot be started: {error.strerror}."
-            self._lost(reason)
+            retired, self._retired, self._released = self._retired, None, False
+            self._lost("this bridge is no longer the active one." if retired else reason)
+            if retired and not retired.done():
+                retired.set_result(None)
             if self._quitting.is_set():
                 break
+            if retired:
+                continue
             self.restarts += 1
             log.error(reason, restarts=self.restarts)
             if time.monotonic() - began > STEADY:
@@ -128,28 +178,36 @@ class Supervisor:
         ours, theirs = socket.socketpair()
         ended = asyncio.Event()
         channel = MessagePipe(ours, self._handle, lambda: self._closed(ended))
+        descriptors = [theirs.fileno(), *([self._permit.deadline.descriptor] if self._permit else [])]
         try:
             with theirs:
                 # -P: a folder named `bridge` in the working directory must not be imported.
                 process = await asyncio.create_subprocess_exec(
-                    *(sys.executable, "-P", "-m", "bridge.worker", str(theirs.fileno()), self.name),
+                    *(sys.executable, "-P", "-m", "bridge.worker", str(descriptors[0]), self.name),
+                    *map(str, descriptors[1:]),
                     stdin=asyncio.subprocess.DEVNULL,
-                    pass_fds=[theirs.fileno()],
+                    pass_fds=descriptors,
                     start_new_session=True,
                 )
         except OSError:
             channel.close()
             raise
-        self._channel, self.pid = channel, process.pid
+
+        def kill() -> None:
+            with contextlib.suppress(ProcessLookupError):
+                process.kill()
+
+        self._channel, self.pid, self._kill = channel, process.pid, kill
         try:
+            if self._permit and self._permit.granted:
+                self.release()
             for device in self.devices.values():
                 device.connect(self._send)
             hung = await self._watch(channel, ended)
         finally:
             self._channel = None
             channel.close()
-            with contextlib.suppress(ProcessLookupError):
-                process.kill()
+            kill()
             await process.wait()
         return "hung, and was killed" if hung else f"ended with status {process.returncode}"
 
@@ -159,13 +217,13 @@ class Supervisor:
             now = time.monotonic()
             self._send(m.Beat(now))
             self.check()
-            if self._quitting.is_set() and quit_by == math.inf:
+            if self._is_ending and quit_by == math.inf:
                 quit_by = now + STOP_LIMIT
                 self._send(m.Quit())
             if now > min(quit_by, self._give_up_at(began)):
                 channel.drain()
                 # A worker that is quitting no longer beats.
-                if now > (quit_by if self._quitting.is_set() else self._give_up_at(began)):
+                if now > (quit_by if self._is_ending else self._give_up_at(began)):
                     return True
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(m.BEAT_PERIOD):
@@ -177,7 +235,9 @@ class Supervisor:
 
     def _closed(self, ended: asyncio.Event) -> None:
         ended.set()
-        if not self._quitting.is_set():
+        if self._permit:
+            self._permit.review()  # a worker that its fence has ended is no fault of its devices
+        if not self._is_ending:
             for device in self.devices.values():
                 device.suspend(f"the worker process `{self.name}` has ended.")
 

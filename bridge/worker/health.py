@@ -19,6 +19,7 @@ from bridge.priority_lock import Urgency, urgency
 from bridge.settings import DeviceSettings
 from bridge.trace import Tracer
 from bridge.values import Rejected
+from bridge.worker.fence import fence
 from bridge.worker.messages import Health, Trouble
 
 T = TypeVar("T")
@@ -132,6 +133,7 @@ class DeviceHealth:
         failed_tries, usual = used, None
         try:
             while True:
+                fence.check()
                 try:
                     result = await call()
                 except Rejected:

@@ -39,6 +39,13 @@ class Configure(NamedTuple):
     """As earlier runs have reported them in `Exchanged`."""
 
 
+class Release(NamedTuple):
+    """Lets the worker of a redundant bridge open its devices, until the lease's deadline."""
+
+    exchange_times: dict[int, dict[str, float]]
+    """By run. They replace those of `Configure`."""
+
+
 class Stop(NamedTuple):
     """A request to close a device and end its run."""
 

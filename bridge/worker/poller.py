@@ -20,6 +20,7 @@ from bridge.tags import TagSpec
 from bridge.trace import TraceEntry
 from bridge.wakeup import Wakeup
 from bridge.worker.channel import MessagePipe
+from bridge.worker.fence import fence
 from bridge.worker.health import DeviceHealth, Station
 from bridge.worker.jobs import Jobs
 from bridge.worker.messages import Contested, Discovered, Exchanged, Numbering, Statistics, Traced
@@ -175,6 +176,7 @@ class Poller(Host):
             raise
 
     async def _wind_up(self, step: Coroutine[Any, Any, None]) -> None:
+        fence.check()
         try:
             async with asyncio.timeout(CLOSE_LIMIT):
                 await step

@@ -17,6 +17,7 @@ from bridge.wakeup import Wakeup
 from bridge.worker import memory
 from bridge.worker import messages as m
 from bridge.worker.channel import MessagePipe
+from bridge.worker.fence import Deadline, fence
 from bridge.worker.periodic_timer import PeriodicTimer
 from bridge.worker.poller import Poller
 from bridge.worker.priority import FAST_CYCLE, Priority
@@ -28,11 +29,17 @@ DEAD_MAN = 30
 class Worker:
     """A worker runs pollers as the main process asks, and exchanges heartbeats with it."""
 
-    def __init__(self, link: socket.socket) -> None:
+    def __init__(self, link: socket.socket, deadline: Deadline | None = None) -> None:
+        """With a `deadline`, no device is opened before `Release`."""
         self._loop = asyncio.get_running_loop()
         self._channel = MessagePipe(link, self._handle, lambda: self._end(clean=False))
         self._pollers: dict[int, tuple[Poller, asyncio.Task[None]]] = {}
-        self._orders: asyncio.Queue[m.Configure | m.Stop] = asyncio.Queue()
+        self._orders: asyncio.Queue[m.Configure | m.Release | m.Stop] = asyncio.Queue()
+        self._deadline = deadline
+        self._released = asyncio.Event()
+        self._exchange_times: dict[int, dict[str, float]] = {}
+        if deadline is None:
+            self._released.set()
         self._traced: set[int] = set()
         self._priority = Priority()
         self._heard = time.monotonic()
@@ -49,7 +56,8 @@ class Worker:
                 orders.result()
             self._beat()
             cycles = (poller.cycle_period for poller, _ in self._pollers.values())
-            self._priority.review(wanted=any(cycle and cycle <= FAST_CYCLE for cycle in cycles))
+            is_fast = any(cycle and cycle <= FAST_CYCLE for cycle in cycles)
+            self._priority.review(wanted=is_fast and self._released.is_set())
             if not self._ended.done():
                 await self._wakeup.wait(timer.pause(time.monotonic()))
         orders.cancel()
@@ -58,6 +66,7 @@ class Worker:
         self._channel.close()
 
     def _beat(self) -> None:
+        fence.check()
         signal.alarm(DEAD_MAN)
         if time.monotonic() - self._heard > m.HANG_LIMIT:
             self._channel.drain()
@@ -81,7 +90,7 @@ class Worker:
                 else:
                     outcome = Outcome(Verdict.NO_COMMUNICATION, "the device has not answered yet")
                     self._channel.send(m.Reply(run, ticket, outcome))
-            case m.Configure() | m.Stop():
+            case m.Configure() | m.Release() | m.Stop():
                 self._orders.put_nowait(message)
             case m.Watch(run, tracing):
                 if tracing:
@@ -105,6 +114,12 @@ class Worker:
                 await self._stop(order.run, clean=True)
                 self._channel.send(m.Stopped(order.run))
                 continue
+            if isinstance(order, m.Release):
+                assert self._deadline
+                fence.arm(self._deadline)
+                self._exchange_times |= order.exchange_times
+                self._released.set()
+                continue
             try:
                 await self._configure(order)
             except Exception as error:
@@ -113,6 +128,8 @@ class Worker:
 
     async def _configure(self, order: m.Configure) -> None:
         known = None
+        if not self._released.is_set() and order.run in self._pollers:
+            await self._stop_poller(order.run, clean=False)  # its driver was made for what was known then
         with memory.building():
             config: DeviceConfig = await asyncio.to_thread(pickle.loads, order.config)
             running = self._pollers.get(order.run)
@@ -123,13 +140,22 @@ class Worker:
             remains = poller.belongings()
             poller.adopt(order.revision, config, *prepared)
         if not running:
-            poller.restore_exchanges(order.exchange_times)
+            self._exchange_times[order.run] = order.exchange_times
             poller.watch(order.run in self._traced)
-            self._pollers[order.run] = poller, asyncio.create_task(poller.run())
+            self._pollers[order.run] = poller, asyncio.create_task(self._poll(order.run, poller))
         await memory.free(remains)
+
+    async def _poll(self, run: int, poller: Poller) -> None:
+        await self._released.wait()
+        poller.restore_exchanges(self._exchange_times[run])
+        await poller.run()
 
     async def _stop(self, run: int, clean: bool) -> None:
         self._traced.discard(run)
+        await self._stop_poller(run, clean)
+        self._exchange_times.pop(run, None)
+
+    async def _stop_poller(self, run: int, clean: bool) -> None:
         if run in self._pollers:
             poller, task = self._pollers[run]
             if not task.cancelling():
@@ -148,12 +174,13 @@ class Worker:
         raise structlog.DropEvent
 
 
-async def _work(descriptor: int) -> None:
-    await Worker(socket.socket(fileno=descriptor)).run()
+async def _work(descriptor: int, deadline: Deadline | None) -> None:
+    await Worker(socket.socket(fileno=descriptor), deadline).run()
 
 
 def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     sys.setswitchinterval(0.001)  # a thread that lays out tags must not delay a cycle
-    uvloop.run(_work(int(sys.argv[1])))
+    deadline = Deadline(int(sys.argv[3])) if len(sys.argv) > 3 else None
+    uvloop.run(_work(int(sys.argv[1]), deadline))
