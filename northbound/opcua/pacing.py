@@ -8,7 +8,7 @@ from typing import Generic, Self, TypeVar
 T = TypeVar("T")
 
 SLICE = 0.005
-PART = 10
+PART = 25
 
 
 class _Paced(Generic[T]):

@@ -1,25 +1,26 @@
 """The subscription services (Part 4)."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 
 from asyncua import ua
 
-from northbound.opcua.pacing import paced
+from northbound.opcua.pacing import paced, paced_parts
 from northbound.opcua.sessions import SessionRequest
 from northbound.opcua.status import Fault, Status
 from northbound.opcua.subscriptions.registry import Subscriptions
 from northbound.opcua.wire import encoding
 
 
-async def for_each(numbers: Iterable[int], act: Callable[[int], object]) -> bytes:
+async def for_each(numbers: Sequence[int], act: Callable[[int], object]) -> bytes:
     """The encoded status of each operation."""
     results = []
-    async for number in paced(numbers):
-        try:
-            act(number)
-            results.append(Status.Good)
-        except Fault as fault:
-            results.append(fault.status)
+    async for part in paced_parts(numbers):
+        for number in part:
+            try:
+                act(number)
+                results.append(Status.Good)
+            except Fault as fault:
+                results.append(fault.status)
     return encoding.statuses(results)
 
 

@@ -12,7 +12,7 @@ Trigger = ua.DataChangeTrigger
 _STATUS_ONLY = int(Trigger.Status)
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True, slots=True)
 class DataChangeFilter:
     """A DataChangeFilter and an index range."""
 
@@ -24,7 +24,7 @@ class DataChangeFilter:
     def is_news(self, data: bytes, reported: bytes, tag: Tag | None) -> bool:
         """Compares with the value last reported, not the last sample: a slow ramp must get through a deadband."""
         if self.band is not None and self.trigger != _STATUS_ONLY and (step := encoding.step(reported, data)) > 0:
-            return step > self._width(self.band, tag)
+            return step > (self._width(self.band, tag) if self.percent else self.band)
         value, status, times = encoding.split(data)
         old_value, old_status, old_times = encoding.split(reported)
         if status != old_status or self.trigger == Trigger.Status:

@@ -5,6 +5,7 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import cast
 
 from bridge.tags import Tag
 from northbound.opcua.status import Status
@@ -16,6 +17,8 @@ from northbound.opcua.wire.encoding import Key, Mark
 from northbound.opcua.wire.ranges import cut
 
 _OVERFLOW = int(Mark.OVERFLOW)
+_DISABLED, _REPORTING = int(Mode.Disabled), int(Mode.Reporting)
+_FORMS = {kind: (pack, encoding.BUILT_IN[kind]) for kind, pack in encoding.PACKERS.items()}
 _SLOTS = 200
 """A second: samples that fall due within the same slot share a timer."""
 
@@ -26,14 +29,14 @@ class Feed:
     __slots__ = (
         "attribute",
         "audience",
-        "data",
-        "items",
         "key",
         "live",
         "minimum_sampling",
         "number",
         "pack",
+        "state",
         "tag",
+        "times",
         "visited",
     )
 
@@ -42,21 +45,43 @@ class Feed:
         self.key = key
         self.attribute = attribute
         self.live = live
-        self.items: dict[DataItem, None] = {}
-        self.visited: dict[DataItem, None] = {}
-        """Those of `items` that are in no journal, or lead."""
+        self.visited: dict[DataItem, None] | None = None
+        """Those of its items that are in no journal, or lead. Most feeds have none."""
         self.audience: Audience | None = None
-        self.data = b""
-        """The encoded DataValue. Its *state* is the part before the timestamps: as bytes, NaN equals itself."""
+        self.state = b""
+        """The encoded DataValue up to its timestamps. As bytes, NaN equals itself."""
+        self.times = b""
         self.tag: Tag | None = None
         """The last that had this name. It stays when the tag is removed."""
         if tag:
             self.follow(tag)
 
+    @property
+    def items(self) -> list["DataItem"]:
+        """All that sample it."""
+        found = list(self.visited or ())
+        for audience in filter(None, [self.audience, *(leader.audience for leader in found)]):
+            found += [cast(DataItem, journal.items[self]) for journal in audience.journals]
+        return list(dict.fromkeys(found))
+
     def follow(self, tag: Tag) -> None:
         self.tag = tag
-        self.pack = encoding.PACKERS[tag.spec.type]
-        self.number = encoding.BUILT_IN[tag.spec.type]
+        self.pack, self.number = _FORMS[tag.spec.type]
+
+    def hold(self, data: bytes) -> None:
+        """Take an encoded DataValue, and tell no item."""
+        self.state = encoding.without_times(data)
+        self.times = data[len(self.state) :]
+
+    def visit(self, item: "DataItem") -> None:
+        if self.visited is None:
+            self.visited = {}
+        self.visited[item] = None
+
+    def stop_visiting(self, item: "DataItem") -> None:
+        assert self.visited
+        del self.visited[item]
+        self.visited = self.visited or None
 
 
 class DataItem(Item):
@@ -95,6 +120,36 @@ class DataItem(Item):
         self.data_filter: DataChangeFilter | None = None
         self.trim: Callable[[bytes], bytes] | None = None
 
+    def begin(self, mode: int) -> None:
+        """`set_mode` for a new item. The usual one goes straight into the journal."""
+        outbox, data_filter = self.outbox, self.data_filter
+        if mode != _REPORTING or self.feed.tag is None or (data_filter and data_filter.index_range):
+            self.set_mode(mode)
+            return
+        feed = self.feed = self.sampler.attach(self)
+        self.mode, self.reporting = mode, True
+        outbox.enabled_items += 1
+        data = feed.state + feed.times
+        self.queue.append(self.trim(data) if self.trim else data)
+        outbox.ready[self] = None
+        admitted = outbox.journal.admits(feed, self)
+        if self.interval or data_filter or not admitted:
+            self.reported = data
+        if not (admitted and self._enter_journal()):
+            feed.visit(self)
+
+    def end(self) -> None:
+        if not self.journaled or self.leader:
+            super().end()
+            return
+        self.outbox.journal.dismiss(self.feed, self)
+        self._toggle_audience()
+        self.mode, self.reporting, self.journaled = _DISABLED, False, False
+        self.queue.clear()
+        self.outbox.ready.pop(self, None)
+        self.outbox.enabled_items -= 1
+        self.sampler.detach(self)
+
     def join_journal(self) -> None:
         """Unless its queue needs a look at each value."""
         feed, journal = self.feed, self.outbox.journal
@@ -104,13 +159,18 @@ class DataItem(Item):
             or (self.marks and not self.queue)
         ):
             return
+        if self._enter_journal():
+            feed.stop_visiting(self)
+
+    def _enter_journal(self) -> bool:
+        """Returns whether the feed need not visit it there."""
+        feed = self.feed
         self.journaled = True
-        journal.admit(feed, self)
+        self.outbox.journal.admit(feed, self)
         if self.interval or self.data_filter:
-            self.leader = next(filter(self._can_follow, feed.visited), self)
-        if self.leader is not self:
-            del feed.visited[self]
+            self.leader = next(filter(self._can_follow, feed.visited), self) if feed.visited else self
         self._toggle_audience()
+        return self.leader is not self
 
     def leave_journal(self) -> None:
         """Before anything about it is changed."""
@@ -121,12 +181,12 @@ class DataItem(Item):
         self._toggle_audience()
         self.journaled, self.leader = False, None
         if leader is None:
-            self.reported = feed.data
-            feed.visited[self] = None
+            self.reported = feed.state + feed.times
+            feed.visit(self)
         elif leader is not self:
             self._take_over(leader)
         elif self.audience:
-            followers = [item for item in feed.items if item.leader is self]
+            followers = [cast(DataItem, journal.items[feed]) for journal in self.audience.journals]
             heir = followers[0]
             heir._take_over(self)
             heir.audience, self.audience = self.audience, None
@@ -144,7 +204,7 @@ class DataItem(Item):
     def _take_over(self, leader: "DataItem") -> None:
         """Sample for itself from where the leader is."""
         self.reported, self.due = leader.reported, leader.due
-        self.feed.visited[self] = None
+        self.feed.visit(self)
         if leader.deferred:
             self.sampler.defer(self)
 
@@ -166,15 +226,17 @@ class DataItem(Item):
         if self.interval != self.needed_interval:
             self.leave_journal()
             self.interval, self.due, self.deferred = self.needed_interval, 0.0, False
-            if self.mode != Mode.Disabled:
+            if self.mode != _DISABLED:
                 self.sample()  # a change that was held back
             self.join_journal()
 
     def start(self) -> None:
         self.feed = self.sampler.attach(self)
+        self.feed.visit(self)
         self.sample(forced=True)
 
     def stop(self) -> None:
+        self.feed.stop_visiting(self)
         self.sampler.detach(self)
 
     def offer(self, now: float) -> None:
@@ -189,12 +251,12 @@ class DataItem(Item):
 
     def sample(self, forced: bool = False) -> None:
         feed, data_filter = self.feed, self.data_filter
-        data = feed.data
+        data = feed.state + feed.times
         if data_filter:
             data = cut(data, data_filter.index_range) if data_filter.index_range else data
             if not (forced or data_filter.is_news(data, self.reported, feed.tag)):
                 return
-        elif not forced and data.startswith(encoding.without_times(self.reported)):
+        elif not forced and self.reported.startswith(feed.state):
             return
         self.reported = data
         if self.audience:
@@ -233,11 +295,11 @@ class Sampler(ABC):
 
     @abstractmethod
     def attach(self, item: DataItem) -> Feed:
-        """Returns the feed that the item is to use, with a present value."""
+        """Returns the feed that the item is to use, with a present value. The item then sees to being told."""
 
     @abstractmethod
     def detach(self, item: DataItem) -> None:
-        """The item no longer samples."""
+        """The item no longer samples, and its feed no longer tells it."""
 
     def defer(self, item: DataItem) -> None:
         """Sample the item when its interval has passed."""
@@ -254,6 +316,6 @@ class Sampler(ABC):
             if item.deferred and math.ceil(item.due * _SLOTS) == slot:
                 item.deferred = False
                 item.due += item.interval
-                if item in item.feed.items:
+                if item.mode != _DISABLED:
                     item.sample()
         self.audiences.deliver()

@@ -1,5 +1,6 @@
 """Brings values to monitored items. A tag's change is encoded once, and every item's queue holds the same bytes."""
 
+import functools
 import time
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -13,7 +14,7 @@ from northbound.opcua.space.addresses import AddressSpace
 from northbound.opcua.space.nodes import Attribute
 from northbound.opcua.status import Fault, Status
 from northbound.opcua.subscriptions.data_items import DataItem, Feed, Sampler
-from northbound.opcua.subscriptions.items import Outbox
+from northbound.opcua.subscriptions.items import Mode, Outbox
 from northbound.opcua.wire import encoding
 from northbound.opcua.wire.encoding import GOOD_VALUE, Key, Mark
 
@@ -41,23 +42,22 @@ class Feeds(Sampler):
         feed = item.feed
         if feed.tag is None:
             (self._live if feed.live else self._fixed).add(item)
-            feed.data = self._read(item)
+            feed.hold(self._read(item))
         else:
             feed = self._of_tags.setdefault(feed.key, feed)
-            if not feed.items:
-                feed.data = self._rebind(feed)
-        feed.items[item] = feed.visited[item] = None
+            if not (feed.audience or feed.visited):
+                self._start(feed)
         return feed
 
     def detach(self, item: DataItem) -> None:
         feed = item.feed
-        del feed.items[item], feed.visited[item]
         if feed.tag is None:
             (self._live if feed.live else self._fixed).discard(item)
-        elif not feed.items:
+        elif not (feed.audience or feed.visited):
             del self._of_tags[feed.key]
             self._by_tag.pop(feed.tag, None)
-            self._absent[_device_of(feed)].pop(feed, None)
+            if self._absent:
+                self._absent[_device_of(feed)].pop(feed, None)
 
     def change(self, tags: Sequence[Tag]) -> None:
         """The hot path. The tags of a batch have their quality and their times in common."""
@@ -68,7 +68,7 @@ class Feeds(Sampler):
         if first.quality >= BAD:
             self._spread_alike(feeds, encoding.tag_value(first, first.server_time))
         elif not first.quality and (states := _good_states(feeds)):
-            self._spread(feeds, states, encoding.timestamp(first.source_time) + encoding.timestamp(first.server_time))
+            self._spread(feeds, states, _times(first.source_time, first.server_time))
         else:
             self._spread_each(feeds, [encoding.tag_value(tag, tag.server_time) for tag in tags if tag in self._by_tag])
 
@@ -105,22 +105,22 @@ class Feeds(Sampler):
         items = [*self._live, *(self._fixed if self._outdated else ())]
         self._outdated = False
         async for item in paced(items):
-            if item in item.feed.items:
+            if item.mode != Mode.Disabled:
                 self._spread_alike([item.feed], self._read(item))
 
     def _spread(self, feeds: Sequence[Feed], states: Sequence[bytes], times: bytes) -> None:
         """Give each feed its DataValue, and pass that on to its journals and its other items."""
         now = time.monotonic()
         for feed, state in zip(feeds, states, strict=True):
-            before = feed.data
-            data = feed.data = state + times
-            # This is `not before.startswith(state)`, and then `gather`: written out, as both calls are slow.
-            if (audience := feed.audience) is not None and before.removeprefix(state) == before:
-                if audience.data:
-                    audience.feeds.append(feed)
-                    audience.data.append(data)
-                else:
-                    audience.gather(feed, data)
+            feed.times = times
+            if state != feed.state:
+                feed.state = state
+                if (audience := feed.audience) is not None:
+                    if audience.data:  # this is `gather`, written out, as a call is slow
+                        audience.feeds.append(feed)
+                        audience.data.append(state + times)
+                    else:
+                        audience.gather(feed, state + times)
             if feed.visited:
                 for item in feed.visited:
                     item.offer(now)
@@ -137,6 +137,27 @@ class Feeds(Sampler):
             alike[data[len(state) :]][feed] = state
         for times, states in alike.items():
             self._spread(list(states), list(states.values()), times)
+
+    def _start(self, feed: Feed) -> None:
+        """Give a feed that had no items the present value of its tag."""
+        tag = self._live_tags.by_name.get(str(feed.key))
+        if (
+            tag is feed.tag
+            and tag
+            and not tag.quality
+            and tag.source_time
+            and tag.server_time
+            and tag.value is not None
+        ):
+            try:
+                feed.state = feed.pack(GOOD_VALUE, feed.number, tag.value)
+            except encoding.UNENCODABLE:
+                pass
+            else:
+                feed.times = _times(tag.source_time, tag.server_time)
+                self._by_tag[tag] = feed
+                return
+        feed.hold(self._rebind(feed))
 
     def _rebind(self, feed: Feed) -> bytes:
         """Follow the tag that has the feed's name now, and return its value."""
@@ -157,6 +178,11 @@ class Feeds(Sampler):
             if item.feed.attribute == Attribute.Value:
                 return encoding.bad_value(fault.status)
             return encoding.data_value(b"", fault.status, 0.0, time.time())
+
+
+@functools.lru_cache(maxsize=256)
+def _times(source_time: float, server_time: float) -> bytes:
+    return encoding.timestamp(source_time) + encoding.timestamp(server_time)
 
 
 def _good_states(feeds: Sequence[Any]) -> list[bytes] | None:

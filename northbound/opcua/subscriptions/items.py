@@ -2,7 +2,7 @@
 
 import asyncio
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 from asyncua import ua
 
@@ -13,7 +13,7 @@ from northbound.opcua.subscriptions.journal import Journal
 Mode = ua.MonitoringMode
 _DISABLED, _REPORTING = int(Mode.Disabled), int(Mode.Reporting)  # looking up an enumeration's member is slow
 _AT_ONCE = 2000
-"""Items of a deleted subscription that are removed in one turn of the loop."""
+"""Items that are removed, or sent again, or given a new timing, in one turn of the loop."""
 
 
 class Item:
@@ -66,12 +66,21 @@ class Item:
             self.start()
         self.join_journal()
 
+    def begin(self, mode: int) -> None:
+        """Give a new item its mode."""
+        self.set_mode(mode)
+
+    def end(self) -> None:
+        """The item is being removed."""
+        self.set_mode(_DISABLED)
+
     def set_queue(self, size: int, discard_oldest: bool) -> None:
         self.outbox.places += size - self.size
         self.size, self.discard_oldest = size, discard_oldest
-        self.queue, excess = self.queue[:size], self.queue[size:]
-        for data in excess:
-            self.overflow(data)
+        if len(self.queue) > size:
+            self.queue, excess = self.queue[:size], self.queue[size:]
+            for data in excess:
+                self.overflow(data)
 
     def put(self, data: bytes) -> None:
         queue = self.queue
@@ -133,6 +142,8 @@ class Outbox:
         self.enabled_items = 0
         self.dropped = 0
         self.events_dropped = 0
+        self.chores: dict[Callable[[Item], None], Iterator[Item]] = {}
+        """What is being done to all items, each with those that are left. No message falls due meanwhile."""
         self._numbers = itertools.count(1)
 
     def add(self, item: Item) -> int:
@@ -148,7 +159,7 @@ class Outbox:
 
     def remove(self, number: int) -> None:
         item = self.find(number)
-        item.set_mode(_DISABLED)
+        item.end()
         del self.items[number]
         self.places -= item.size
         self.event_items -= item.of_events
@@ -159,12 +170,29 @@ class Outbox:
             if (item := self.items.get(number)) and item.queue:
                 self.ready[item] = None
 
+    def apply_to_all(self, chore: Callable[[Item], None]) -> None:
+        """A part of the items in each turn of the loop, the first at once. A chore that is under way starts again."""
+        under_way = chore in self.chores
+        self.chores[chore] = iter(list(self.items.values()))
+        if not under_way:
+            self._continue(chore)
+
     def clear(self) -> None:
         """Remove all items, a part of them in each turn of the loop."""
-        self.journal.clear()
+        self.chores.clear()
         self._dismantle()
 
+    def _continue(self, chore: Callable[[Item], None]) -> None:
+        part = list(itertools.islice(self.chores.get(chore, ()), _AT_ONCE))
+        for item in part:
+            chore(item)
+        if len(part) == _AT_ONCE:
+            asyncio.get_running_loop().call_soon(self._continue, chore)
+        else:
+            self.chores.pop(chore, None)
+
     def _dismantle(self) -> None:
+        self.journal.clear()  # nobody will get what has come meanwhile
         for number in list(itertools.islice(reversed(self.items), _AT_ONCE)):
             self.remove(number)
         if self.items:

@@ -9,10 +9,12 @@ it samples for all that have its settings and were last told the same.
 """
 
 import itertools
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable
 from typing import Protocol
 from weakref import WeakValueDictionary
+
+from northbound.opcua.wire import encoding
 
 MAX_ENTRIES = 250_000
 """Spilling this many holds the loop for about a tenth of a second."""
@@ -41,7 +43,8 @@ class Journal:
         self.trim: Callable[[bytes], bytes] | None = None
         """All items of a journal want the same timestamps."""
         self._handles: dict[Source, bytes] = {}
-        self._sizes: Counter[int] = Counter()
+        self._sizes: defaultdict[int, int] = defaultdict(int)
+        """How many of the items have each queue size."""
         self._places = 0
         self._feeds: list[Source] = []
         self._data: list[bytes] = []
@@ -62,8 +65,11 @@ class Journal:
         self._places += item.size
 
     def dismiss(self, feed: Source, item: Member) -> None:
-        self.spill()
+        if self._data:
+            self.spill()
         del self.items[feed], self._handles[feed]
+        if not self.items:
+            self.items, self._handles = {}, {}  # a dict keeps its size
         self._places -= item.size
         self._sizes[item.size] -= 1
         if not self._sizes[item.size]:
@@ -140,7 +146,7 @@ class Audience:
         trimmed: dict[object, list[bytes]] = {None: data}
         for journal in self.journals:
             if (trim := journal.trim) and trim not in trimmed:
-                trimmed[trim] = list(map(trim, data))
+                trimmed[trim] = encoding.trim_all(trim, data)
             journal.extend(feeds, trimmed[trim])
 
 
@@ -150,6 +156,8 @@ class Audiences:
     def __init__(self) -> None:
         self._known: WeakValueDictionary[frozenset[Journal], Audience] = WeakValueDictionary()
         self._waiting: list[Audience] = []
+        self._last_toggle: tuple[Audience | None, Journal | None, Audience | None] = None, None, None
+        """Items come and go by the thousand, and most of them make the same change."""
 
     def deliver(self) -> None:
         """Follows whatever gathers, in the same turn of the loop."""
@@ -158,7 +166,11 @@ class Audiences:
 
     def toggle(self, audience: Audience | None, journal: Journal) -> Audience | None:
         """The audience with the journal added, or taken out if it was in."""
-        journals = (audience.journals if audience else frozenset()) ^ {journal}
-        if not journals:
-            return None
-        return self._known.get(journals) or self._known.setdefault(journals, Audience(journals, self._waiting))
+        before, toggled, after = self._last_toggle
+        if audience is before and journal is toggled:
+            return after
+        after = None
+        if journals := (audience.journals if audience else frozenset()) ^ {journal}:
+            after = self._known.get(journals) or self._known.setdefault(journals, Audience(journals, self._waiting))
+        self._last_toggle = audience, journal, after
+        return after

@@ -21,7 +21,7 @@ from northbound.opcua import limits
 from northbound.opcua.sessions import Session
 from northbound.opcua.subscriptions.data_items import DataItem
 from northbound.opcua.subscriptions.feeds import Feeds
-from northbound.opcua.subscriptions.items import Outbox
+from northbound.opcua.subscriptions.items import Item, Outbox
 from northbound.opcua.subscriptions.notifications import Notifications
 from northbound.opcua.wire import encoding
 
@@ -79,9 +79,7 @@ class Subscription:
         self._schedule()
         outbox = self.outbox
         outbox.interval = interval
-        for item in outbox.items.values():
-            if isinstance(item, DataItem) and item.sampling:
-                item.retime()
+        outbox.apply_to_all(_retime)
         return encoding.double(milliseconds) + encoding.uint32(self._lifetime) + encoding.uint32(self._keep_alive)
 
     def attend(self) -> None:
@@ -90,11 +88,7 @@ class Subscription:
 
     def resend(self) -> None:
         """Have the next message hold a value for each item that reports."""
-        outbox = self.outbox
-        outbox.journal.spill()
-        for item in outbox.items.values():
-            if isinstance(item, DataItem) and item.reporting and not item.queue:
-                item.resend()
+        self.outbox.apply_to_all(_resend)
 
     def move(self, session: Session) -> None:
         self.session = self.outbox.session = session
@@ -114,7 +108,7 @@ class Subscription:
         outbox.dropped = 0
         self._unattended = 0 if attended else self._unattended + 1
         self._quiet += 1
-        if self._has_news(outbox) or self._quiet >= self._keep_alive:
+        if (self._has_news(outbox) or self._quiet >= self._keep_alive) and not outbox.chores:
             if not (self.due or attended):
                 self.tally["LatePublishRequestCount"] += 1
             self.due = True
@@ -199,3 +193,15 @@ class Subscription:
     def _tick(self) -> None:
         self._schedule()
         self._on_interval(self)
+
+
+def _retime(item: Item) -> None:
+    if isinstance(item, DataItem) and item.sampling:
+        item.retime()
+
+
+def _resend(item: Item) -> None:
+    if isinstance(item, DataItem) and item.reporting:
+        item.outbox.journal.spill()
+        if not item.queue:
+            item.resend()

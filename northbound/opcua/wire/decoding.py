@@ -62,6 +62,13 @@ class Reader:
         root = self if self._root is None else self._root
         return Reader(self.data, self.place, min(self.place + size, self.end), root)
 
+    def take_numbers(self, count: int) -> list[int]:
+        """That many of UInt32."""
+        if 4 * count > len(self):
+            raise Fault(Status.BadDecodingError)
+        start, self.place = self.place, self.place + 4 * count
+        return list(struct.unpack_from(f"<{count}I", self.data, start))
+
     def take(self, kind: Any) -> Any:
         """One value of one of asyncua's types."""
         self._spare += self.fields
@@ -83,7 +90,10 @@ async def decode(kind: type, reader: Reader, most: int) -> Any:
             count = reader.take(ua.Int32)
             if count > most:
                 raise Fault(Status.BadTooManyOperations)
-            fields[name] = [reader.take(hint) async for _ in paced(range(count))]
+            if hint is ua.UInt32:  # the numbers of monitored items come by the thousand
+                fields[name] = reader.take_numbers(max(count, 0))
+            else:
+                fields[name] = [reader.take(hint) async for _ in paced(range(count))]
         else:
             fields[name] = reader.take(hint)
     return kind(**fields)

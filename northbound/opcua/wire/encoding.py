@@ -267,3 +267,11 @@ TRIMS: dict[int, Callable[[bytes], bytes] | None] = {
     ua.TimestampsToReturn.Neither: lambda data: _without_source_time(_without_server_time(data)),
 }
 """What leaves a DataValue with only the timestamps that the client asked for."""
+
+
+def trim_all(trim: Callable[[bytes], bytes], values: Iterable[bytes]) -> list[bytes]:
+    """One of `TRIMS` for many DataValues. The one that clients ask for most is written out, as a call is slow."""
+    if trim is not _without_server_time:
+        return list(map(trim, values))
+    first = _BYTE[GOOD_VALUE ^ _SERVER]
+    return [first + data[1:-8] if data[0] == GOOD_VALUE else trim(data) for data in values]

@@ -3,12 +3,15 @@
 Whatever has another form is left to that codec, which also finds the faults. Both give the same meaning.
 """
 
+import re
 import struct
 from collections import OrderedDict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 from asyncua import ua
+from asyncua.ua import uaprotocol_auto
 
 from northbound.opcua import limits
 from northbound.opcua.namespace import NAMESPACE
@@ -32,7 +35,11 @@ _WHOLE_VALUE = tuple(
 )
 """What follows the NodeId in a ReadValueId that asks for the Value, with no index range and no encoding."""
 _WHOLE_VALUE_SIZE = len(_WHOLE_VALUE[0])
-_MONITORING = struct.Struct("<iId3sI?")
+_FILTER_START = encoding.extension(ua.ObjectIds.DataChangeFilter_Encoding_DefaultBinary, bytes(16))[:-16]
+_USUAL_MONITORING = re.compile(rb"(.{4})(.{4})(.{8}(?:\0\0\0|%b.{16}).{5})" % re.escape(_FILTER_START), re.DOTALL)
+"""The mode, the handle, and the rest: the interval, no filter or a DataChangeFilter, and the queue."""
+_UNFILTERED = struct.Struct("<id3xI?")
+_FILTERED = struct.Struct("<id9xiIdI?")
 _ACKNOWLEDGEMENT = struct.Struct("<II")
 _ID_STARTS = [None] * (_NAME.size + 1) + [_NAME.pack(_STRING_ID, length) for length in range(1, 512)]
 """By its whole size: how a NodeId in the tags' namespace starts."""
@@ -155,22 +162,23 @@ def _split_names(encoded: bytes, count: int) -> list[str] | None:
     return names if len(names) == count else None
 
 
-class Monitoring(NamedTuple):
-    """Monitoring stands for asyncua's MonitoringParameters."""
+@dataclass(frozen=True, slots=True, eq=False)
+class Monitoring:
+    """Monitoring is a MonitoringMode and the MonitoringParameters but for the handle. Items that are alike share it."""
 
-    ClientHandle: int
-    SamplingInterval: float
-    Filter: object
-    QueueSize: int
-    DiscardOldest: bool
-
-
-class NewItem(NamedTuple):
-    """A new item is a MonitoredItemCreateRequest. Its target is given as in a Read."""
-
-    target: str | ua.ReadValueId
     mode: int
-    monitoring: Monitoring
+    sampling: float
+    filter: object
+    queue_size: int
+    discard_oldest: bool
+
+    @classmethod
+    def of(cls, mode: int, given: ua.MonitoringParameters) -> Self:
+        return cls(mode, given.SamplingInterval, given.Filter, given.QueueSize, given.DiscardOldest)
+
+
+NewItem = tuple[str | ua.ReadValueId, bytes, Monitoring]
+"""A MonitoredItemCreateRequest: its target as in a Read, the client's encoded handle, and the rest."""
 
 
 class CreateParameters(NamedTuple):
@@ -184,19 +192,30 @@ class CreateParameters(NamedTuple):
 async def decode_create(body: Reader, most: int) -> CreateParameters:
     subscription, timestamps, count = _take_start(body, _CREATE, most)
     items: list[NewItem] = []
+    known: dict[bytes, Monitoring] = {}
     async for part in paced_parts(range(count)):
-        items += [_take_item(body) for _ in part]
+        items += [_take_item(body, known) for _ in part]
     return CreateParameters(subscription, timestamps, items)
 
 
-def _take_item(body: Reader) -> NewItem:
+def _take_item(body: Reader, known: dict[bytes, Monitoring]) -> NewItem:
     target = _take_name(body) or body.take(ua.ReadValueId)
-    if len(encoded := body.peek(_MONITORING.size)) == _MONITORING.size:
-        mode, handle, sampling, data_filter, size, discard_oldest = _MONITORING.unpack(encoded)
-        if data_filter == encoding.NO_EXTENSION:
-            body.advance(_MONITORING.size)
-            return NewItem(target, mode, Monitoring(handle, sampling, None, size, discard_oldest))
-    return NewItem(target, body.take(ua.MonitoringMode), body.take(ua.MonitoringParameters))
+    if (found := _USUAL_MONITORING.match(body.data, body.place, body.end)) is None:
+        mode, given = body.take(ua.MonitoringMode), body.take(ua.MonitoringParameters)
+        return target, encoding.uint32(given.ClientHandle), Monitoring.of(mode, given)
+    body.place = found.end()
+    mode, handle, rest = found.groups()
+    if (monitoring := known.get(mode + rest)) is None:
+        monitoring = known[mode + rest] = _usual_monitoring(mode + rest)
+    return target, handle, monitoring
+
+
+def _usual_monitoring(encoded: bytes) -> Monitoring:
+    if len(encoded) == _UNFILTERED.size:
+        mode, sampling, size, discard_oldest = _UNFILTERED.unpack(encoded)
+        return Monitoring(mode, sampling, None, size, discard_oldest)
+    mode, sampling, trigger, band_type, band, size, discard_oldest = _FILTERED.unpack(encoded)
+    return Monitoring(mode, sampling, uaprotocol_auto.DataChangeFilter(trigger, band_type, band), size, discard_oldest)
 
 
 def _take_start(body: Reader, layout: struct.Struct, most: int) -> tuple[Any, int, int]:

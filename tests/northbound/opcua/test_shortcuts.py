@@ -143,13 +143,13 @@ def _read(parameters):
 def _create(parameters):
     items = []
     for each in parameters.ItemsToCreate:
-        target, mode, how = (
-            each if isinstance(each, tuple) else (each.ItemToMonitor, each.MonitoringMode, each.RequestedParameters)
-        )
-        sieve = None if isinstance(how.Filter, ua.ExtensionObject) and how.Filter.TypeId.is_null() else how.Filter
-        items.append(
-            (_target(target), mode, how.ClientHandle, how.SamplingInterval, sieve, how.QueueSize, how.DiscardOldest)
-        )
+        if isinstance(each, tuple):
+            target, handle, how = each
+        else:
+            target, handle = each.ItemToMonitor, encoding.uint32(each.RequestedParameters.ClientHandle)
+            how = shortcuts.Monitoring.of(each.MonitoringMode, each.RequestedParameters)
+        sieve = None if isinstance(how.filter, ua.ExtensionObject) and how.filter.TypeId.is_null() else how.filter
+        items.append((_target(target), handle, dataclasses.replace(how, filter=sieve)))
     return parameters.SubscriptionId, parameters.TimestampsToReturn, items
 
 
@@ -165,6 +165,7 @@ async def test_a_request_with_any_byte_changed_or_cut_short_is_decoded_as_asyncu
     items = [
         item("level"),
         item("größe", queue=1),
+        item("level", handle=2, filter=ua.DataChangeFilter(ua.DataChangeTrigger.StatusValue, 1, 0.5)),
         item("a", index_range="1"),
         item(2258),
         item("b", Attribute.DataType),
