@@ -5,6 +5,7 @@ handles afterwards. So each look-up here first turns Bad what the workers no lon
 kept checks its own `quality`, and a server that keeps a copy of values gets that copy through `FreshCopy.get`.
 """
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from operator import attrgetter
 from time import monotonic
@@ -76,11 +77,15 @@ class LiveTags:
         self._store.expire_stale()
         return self._store.find(name)
 
+    def confirmed(self) -> bool:
+        """Whether no worker is overdue. Then each tag's quality is the one that the listeners were last told of."""
+        self._store.expire_stale()
+        return monotonic() <= min(map(_UNTIL, self._store.freshness.values()), default=math.inf)
+
     def qualities(self, tags: Sequence[Tag]) -> list[Quality]:
         """The `quality` of each tag, several times faster than asking them one by one."""
-        store = self._store
-        store.expire_stale()
-        if len(tags) > len(store.freshness) and monotonic() <= min(map(_UNTIL, store.freshness.values()), default=0):
+        self._store.expire_stale()
+        if len(tags) > len(self._store.freshness) and self.confirmed():
             return [tag._quality for tag in tags]
         return [tag.quality for tag in tags]
 

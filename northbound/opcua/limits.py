@@ -31,6 +31,10 @@ REMEMBERED_READS = 4 * MIB
 """Of the Read requests whose decoded lists are kept, for all sessions together."""
 NOTICED_READS = 20_000
 """A list is kept once it has come twice. This many are known to have come once."""
+KEPT_TEXT = 64
+"""A kept list keeps its encoded values too, unless its texts may take more than this for each of its tags."""
+NOTED_CHANGES = 50_000
+"""Past this many changes of tags, the kept values are all encoded anew."""
 MAX_WRITES = 10_000
 MAX_CALLS = 64
 MAX_HISTORY_NODES = 100

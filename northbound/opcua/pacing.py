@@ -11,22 +11,34 @@ SLICE = 0.005
 PART = 25
 
 
-class _Paced(Generic[T]):
+class Pacer:
+    """A pacer gives everything else a turn after each few milliseconds of one piece of work."""
+
+    __slots__ = ("_until",)
+
+    def __init__(self) -> None:
+        self._until = time.monotonic() + SLICE
+
+    async def pause_if_due(self) -> None:
+        if time.monotonic() > self._until:
+            await asyncio.sleep(0)
+            self._until = time.monotonic() + SLICE
+
+
+class _Paced(Pacer, Generic[T]):
     """Not a generator, so that a loop can be left early with nothing to close."""
 
-    __slots__ = ("_items", "_until")
+    __slots__ = ("_items",)
 
     def __init__(self, items: Iterator[T]) -> None:
+        super().__init__()
         self._items = items
-        self._until = time.monotonic() + SLICE
 
     def __aiter__(self) -> Self:
         return self
 
     async def __anext__(self) -> T:
-        if time.monotonic() > self._until:
-            await asyncio.sleep(0)
-            self._until = time.monotonic() + SLICE
+        await self.pause_if_due()
         for item in self._items:
             return item
         raise StopAsyncIteration

@@ -86,6 +86,7 @@ class OpcUaServer(Server, ClientTrust):
         bridge, anonymous = self._bridge, self.settings.anonymous
         notifier = Notifier(lambda: self.guard.identity.uri, bridge.alarms, bridge.started_at)
         self._disconnects.append(bridge.tags.on_reshape(self.space.tree.reshape))  # before the feeds read the tree
+        self._disconnects.append(self.space.changes.follow())
         self.subscriptions = subscriptions = Subscriptions(self.space, bridge.tags, self.counts)
         self._disconnects += [subscriptions.close, bridge.events.raised.connect(notifier.announce)]
         self._disconnects.append(bridge.alarms.changed.connect(notifier.announce_alarms))

@@ -8,14 +8,17 @@ from asyncua import ua
 
 from northbound.opcua import limits
 from northbound.opcua.continuation import Listing
-from northbound.opcua.pacing import paced
+from northbound.opcua.namespace import NAMESPACE
+from northbound.opcua.pacing import PART, Pacer, paced
 from northbound.opcua.sessions import SessionRequest
 from northbound.opcua.space import standard
 from northbound.opcua.space.addresses import AddressSpace
 from northbound.opcua.space.nodes import Class, Node, References
+from northbound.opcua.space.properties import definition
 from northbound.opcua.status import Fault, Status
 from northbound.opcua.wire import encoding
 from northbound.opcua.wire.encoding import Key
+from northbound.opcua.wire.shortcuts import BrowseParameters
 
 _Field = ua.BrowseResultMask
 # Plain numbers: arithmetic on flags is too slow for each reference.
@@ -30,18 +33,29 @@ _BARE_RESULT = 28
 """The size of a result with a continuation point and no references."""
 _WHOLE_PATH = encoding.uint32(0xFFFFFFFF)
 _NO_NODE = encoding.node_id(0)
+_NO_NAME = b"\0\0" + encoding.NULL
+_TAG_NAMESPACE = NAMESPACE.to_bytes(2, "little")
+_NAME_ID = encoding.node_id("").removesuffix(encoding.EMPTY)
+_HAS_COMPONENT, _VARIABLE, _ALL_FIELDS = int(ua.ObjectIds.HasComponent), int(Class.Variable), int(_Field.All)
 _standard_id = functools.cache(encoding.node_id)
 """Only for the numbers of standard types, which are few."""
 
 
-async def browse(space: AddressSpace, request: SessionRequest, parameters: ua.BrowseParameters) -> bytes:
+async def browse(space: AddressSpace, request: SessionRequest, parameters: BrowseParameters) -> bytes:
     if not parameters.View.ViewId.is_null():
         raise Fault(Status.BadViewIdUnknown)
     most = min(parameters.RequestedMaxReferencesPerNode or limits.MAX_REFERENCES, limits.MAX_REFERENCES)
     pages = _Pages(request, len(parameters.NodesToBrowse))
-    async for wanted in paced(parameters.NodesToBrowse):
+    search = None
+    for key, wanted in parameters.NodesToBrowse:
+        await pages.pacer.pause_if_due()
         try:
-            await pages.add(Listing(_listing(space, wanted), most))
+            node = space.node(key)
+            if node is None:
+                raise Fault(space.why_missing(key))
+            if search is None or search.wanted is not wanted:
+                search = _Search(space, wanted)
+            await pages.add(Listing(search.listing(node), most))
         except Fault as fault:
             pages.add_empty(fault.status)
     return pages.finish()
@@ -64,6 +78,7 @@ class _Pages:
     """One response. What does not fit the client's size limit waits behind a continuation point."""
 
     def __init__(self, request: SessionRequest, count: int) -> None:
+        self.pacer = Pacer()
         self._request = request
         self._room = request.room - count * _BARE_RESULT - len(encoding.results([]))
         self._results: list[bytes] = []
@@ -75,9 +90,11 @@ class _Pages:
 
     async def add(self, listing: Listing) -> None:
         page: list[bytes] = []
-        point = None
-        async for reference in paced(itertools.chain([listing.next], listing.rest)):
-            if len(reference) > self._room or (reference and len(page) == listing.most):
+        point, room, most = None, self._room, listing.most
+        for count, reference in enumerate(itertools.chain([listing.next], listing.rest), 1):
+            if not count % PART:
+                await self.pacer.pause_if_due()
+            if len(reference) > room or (reference and len(page) == most):
                 self._held_back = True
                 point = self._request.session.browse_points.put(listing._replace(next=reference), self._request)
                 if point is None:
@@ -86,7 +103,8 @@ class _Pages:
                 break
             if reference:
                 page.append(reference)
-                self._room -= len(reference)
+                room -= len(reference)
+        self._room = room
         self._listed += len(page)
         self._results.append(encoding.uint32(Status.Good) + encoding.byte_string(point) + encoding.array(page))
 
@@ -96,19 +114,58 @@ class _Pages:
         return encoding.results(self._results)
 
 
-def _listing(space: AddressSpace, wanted: ua.BrowseDescription) -> Iterator[bytes]:
-    """Encoded references, and nothing for each that is filtered out or has gone, so that a long search can pause."""
-    node = space.require(wanted.NodeId)
-    if wanted.BrowseDirection not in _DIRECTIONS:
-        raise Fault(Status.BadBrowseDirectionInvalid)
-    kind = space.find(wanted.ReferenceTypeId)
-    if not wanted.ReferenceTypeId.is_null() and (kind is None or kind.node_class != Class.ReferenceType):
-        raise Fault(Status.BadReferenceTypeIdInvalid)
-    directions, classes = _DIRECTIONS[wanted.BrowseDirection], wanted.NodeClassMask or -1
-    groups = [group for group in space.references(node) if group.forward in directions and _matches(group, wanted)]
-    targets = ((group, space.node(key)) for group in groups for key in group.targets)
-    mask = wanted.ResultMask
-    return (_describe(group, to, mask) if to and to.node_class & classes else b"" for group, to in targets)
+class _Search:
+    """A search lists the references that one BrowseDescription asks for, of any node."""
+
+    def __init__(self, space: AddressSpace, wanted: ua.BrowseDescription) -> None:
+        if wanted.BrowseDirection not in _DIRECTIONS:
+            raise Fault(Status.BadBrowseDirectionInvalid)
+        kind = space.find(wanted.ReferenceTypeId)
+        if not wanted.ReferenceTypeId.is_null() and (kind is None or kind.node_class != Class.ReferenceType):
+            raise Fault(Status.BadReferenceTypeIdInvalid)
+        self.wanted = wanted
+        self._space = space
+        self._directions = _DIRECTIONS[wanted.BrowseDirection]
+        self._classes: int = wanted.NodeClassMask or -1
+        self._mask: int = wanted.ResultMask
+        self._types: dict[int, bool] = {}
+        """Whether each type of reference that has come up is wanted."""
+
+    def listing(self, node: Node) -> Iterator[bytes]:
+        """Encoded references, and nothing for each that is filtered out or has gone, so a long search can pause."""
+        parts: list[Iterator[bytes]] = []
+        for group in self._space.references(node):
+            if group.targets and group.forward in self._directions and self._is_wanted(group):
+                if group.type == _HAS_COMPONENT and group.forward and self._classes & _VARIABLE:
+                    parts.append(self._components(group, node, self._space.tree.revision))
+                else:
+                    parts.append(map(functools.partial(self._reference, group), group.targets))
+        return itertools.chain.from_iterable(parts)
+
+    def _is_wanted(self, group: References) -> bool:
+        if group.type not in self._types:
+            self._types[group.type] = _matches(group, self.wanted)
+        return self._types[group.type]
+
+    def _reference(self, group: References, key: Key) -> bytes:
+        target = self._space.node(key)
+        return _describe(group, target, self._mask) if target and target.node_class & self._classes else b""
+
+    def _components(self, group: References, parent: Node, revision: int) -> Iterator[bytes]:
+        """The same as `_reference` for each. Most are tags, and these are described without making their nodes."""
+        tree, tags, mask, int32 = self._space.tree, self._space.tags, self._mask, encoding.int32
+        start = _start(group, mask) + _NAME_ID
+        cut = len(str(parent.key).encode(errors="replace")) + 1
+        for key in group.targets:
+            if not isinstance(key, str) or (tag := tags.get(key)) is None or tree.revision != revision:
+                yield self._reference(group, key)
+                continue
+            whole = key.encode(errors="replace")
+            name = int32(len(whole) - cut) + whole[cut:]
+            browse_name = _TAG_NAMESPACE + name if mask & _NAME else _NO_NAME
+            display_name = b"\2" + name if mask & _DISPLAY_NAME else b"\0"
+            end = _end(_VARIABLE, definition(tag.spec), mask & _ALL_FIELDS)
+            yield b"".join((start, int32(len(whole)), whole, browse_name, display_name, end))
 
 
 def _matches(group: References, wanted: ua.BrowseDescription | ua.RelativePathElement) -> bool:
@@ -121,15 +178,24 @@ def _matches(group: References, wanted: ua.BrowseDescription | ua.RelativePathEl
 def _describe(group: References, target: Node, mask: int) -> bytes:
     return b"".join(
         (
-            _standard_id(group.type) if mask & _TYPE else _NO_NODE,
-            encoding.boolean(group.forward and bool(mask & _FORWARD)),
+            _start(group, mask),
             encoding.node_id(target.key),
-            target.browse_name if mask & _NAME else b"\0\0" + encoding.NULL,
+            target.browse_name if mask & _NAME else _NO_NAME,
             encoding.localized(target.name) if mask & _DISPLAY_NAME else b"\0",
-            encoding.uint32(target.node_class if mask & _CLASS else 0),
-            _standard_id(target.definition) if mask & _DEFINITION else _NO_NODE,
+            _end(target.node_class, target.definition, mask & _ALL_FIELDS),
         )
     )
+
+
+def _start(group: References, mask: int) -> bytes:
+    kind = _standard_id(group.type) if mask & _TYPE else _NO_NODE
+    return kind + encoding.boolean(group.forward and bool(mask & _FORWARD))
+
+
+@functools.lru_cache(maxsize=256)
+def _end(node_class: int, type_definition: int, mask: int) -> bytes:
+    kind = encoding.node_id(type_definition) if mask & _DEFINITION else _NO_NODE
+    return encoding.uint32(node_class if mask & _CLASS else 0) + kind
 
 
 async def translate(

@@ -68,8 +68,8 @@ class MaxAgeReader:
             device = devices.get(tags[0].device)
             if device is None or scan_period(device, tags[0]) <= oldest:
                 continue
-            for tag, quality in zip(tags, self._bridge.tags.qualities(tags), strict=True):
-                if quality < BAD or quality is _WAITING:  # a fault is retried at the core's own pace
+            for tag in tags:
+                if (quality := tag.quality) < BAD or quality is _WAITING:  # a fault is retried at the core's own pace
                     addresses = wanted.setdefault(device, set())
                     addresses.add(tag.spec.point.address)
                     if len(addresses) > limits.MAX_FETCH:

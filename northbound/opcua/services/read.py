@@ -1,7 +1,6 @@
 """Read (Part 4)."""
 
 import asyncio
-import itertools
 import math
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, NamedTuple
@@ -58,11 +57,8 @@ def read(
         return asyncio.create_task(_read_after(fetches, space, max_age, request, parameters))
     if len(plan.others) > _OTHERS_AT_ONCE or not plan.tags.fit(request.room):
         return _read_after([], space, max_age, request, parameters)
-    values = plan.tags.encode(space.live_tags, timestamps)
-    if plan.others:
-        found = _look_up(space, request, parameters, plan.others, request.room)
-        values = _merged(values, plan.others, found)
-    return encoding.results(values)
+    found = _look_up(space, request, parameters, plan.others, request.room) if plan.others else []
+    return _results(space, plan, timestamps, found)
 
 
 async def _read_after(
@@ -80,14 +76,14 @@ async def _read_after(
     found = await _look_up_all(space, request, parameters, plan.others)
     if plan.revision != space.tree.revision or not plan.tags.fit(request.room):
         return encoding.results(await _look_up_all(space, request, parameters, range(len(nodes.wanted))))
-    return encoding.results(_merged(plan.tags.encode(space.live_tags, timestamps), plan.others, found))
+    return _results(space, plan, timestamps, found)
 
 
 def _plan(space: AddressSpace, max_age: MaxAgeReader, nodes: ReadList) -> _Plan:
+    find: Callable[[Any], Tag | None] = space.tags.get  # first, as it turns Bad what has gone stale
     plan: _Plan | None = nodes.plan
     if plan is not None and plan.revision == space.tree.revision:
         return plan
-    find: Callable[[Any], Tag | None] = space.tags.get
     if nodes.only_names:
         whole = named = list(map(find, nodes.wanted))
     else:
@@ -134,15 +130,15 @@ def _look_up(
     return values
 
 
-def _merged(values: list[bytes], places: Sequence[int], others: Sequence[bytes]) -> list[bytes]:
-    """The values, with the others put in at their places, which rise."""
-    merged: list[bytes] = []
-    rest = iter(values)
-    for place, data in zip(places, others, strict=True):
-        merged += itertools.islice(rest, place - len(merged))
-        merged.append(data)
-    merged += rest
-    return merged
+def _results(space: AddressSpace, plan: _Plan, timestamps: int, others: Sequence[bytes]) -> bytes:
+    """The values of the plan's tags, with the others put in at their places."""
+    values, server_time = plan.tags.encode(space.changes, timestamps)
+    parts, start = [encoding.int32(len(values) + len(others))], 0
+    for count, (place, data) in enumerate(zip(plan.others, others, strict=True)):
+        end = place - count
+        parts += server_time.join([*values[start:end], b""]), data
+        start = end
+    return b"".join([*parts, server_time.join([*values[start:], encoding.EMPTY])])
 
 
 def _value(space: AddressSpace, session: Session, wanted: str | ua.ReadValueId) -> bytes:

@@ -12,7 +12,7 @@ from northbound.opcua.settings import Anonymous
 from northbound.opcua.space.addresses import AddressSpace
 from northbound.opcua.subscriptions.events import Notifier
 from northbound.opcua.subscriptions.registry import Subscriptions
-from northbound.opcua.wire.shortcuts import ReadDecoder, decode_create, decode_publish, publish_at_once
+from northbound.opcua.wire.shortcuts import ReadDecoder, decode_browse, decode_create, decode_publish, publish_at_once
 
 
 def services(
@@ -34,7 +34,7 @@ def services(
         Service("ActivateSession", login.activate_session, needs=Needs.SESSION),
         Service("CloseSession", login.close_session, needs=Needs.SESSION),
         Service("Cancel", login.cancel),
-        Service("Browse", partial(browse.browse, space), "NodesToBrowse"),
+        Service("Browse", partial(browse.browse, space), "NodesToBrowse", decoder=decode_browse),
         Service("BrowseNext", browse.browse_next, "ContinuationPoints"),
         Service("TranslateBrowsePathsToNodeIds", partial(browse.translate, space), "BrowsePaths"),
         Service("RegisterNodes", browse.register, "NodesToRegister"),

@@ -17,6 +17,7 @@ from northbound.opcua.space.tree import TagTree
 from northbound.opcua.status import Fault, Status
 from northbound.opcua.wire import encoding
 from northbound.opcua.wire.encoding import Key
+from northbound.opcua.wire.tag_values import RecentChanges
 
 Id = ua.ObjectIds
 _VALUE = int(Attribute.Value)
@@ -34,7 +35,8 @@ class AddressSpace:
 
     def __init__(self, bridge: BridgeView, aggregates: Sequence[int]) -> None:
         self._bridge = bridge
-        self.live_tags = bridge.tags
+        self._live_tags = bridge.tags
+        self.changes = RecentChanges(bridge.tags)
         self._aggregates = aggregates
         self._values = dict(server_object.CONSTANTS)
         self._session_values: dict[int, Callable[[Session], Any]] = {}
@@ -53,7 +55,7 @@ class AddressSpace:
     @property
     def tags(self) -> Mapping[str, Tag]:
         """By name, after those that have gone stale have turned Bad."""
-        return self.live_tags.by_name
+        return self._live_tags.by_name
 
     def historizes(self, tag: Tag) -> bool:
         history = self._bridge.history
@@ -118,7 +120,7 @@ class AddressSpace:
 
     def read(self, key: Key | None, attribute: int, session: Session) -> bytes:
         """An encoded DataValue, or `Fault`. Its server time is now: a Good value is one that is still confirmed."""
-        if attribute == _VALUE and isinstance(key, str) and (tag := self.live_tags.by_name.get(key)):
+        if attribute == _VALUE and isinstance(key, str) and (tag := self._live_tags.by_name.get(key)):
             return encoding.tag_value(tag, time.time())
         node = self.node(key)
         if node is None:

@@ -13,6 +13,7 @@ from northbound.opcua.status import Fault
 from northbound.opcua.wire.encoding import BUILT_IN
 
 Id = ua.ObjectIds
+_NUMBERS = frozenset(kind for kind in DataType if kind.is_number)
 
 
 class Property(NamedTuple):
@@ -61,13 +62,14 @@ OF_RECORDED_TAG = {
 def definition(spec: TagSpec) -> int:
     """The VariableType whose mandatory properties the tag has."""
     number: int = Id.BaseDataVariableType
-    if spec.states and spec.type is DataType.BOOL:
-        number = Id.TwoStateDiscreteType
-    elif spec.texts and spec.type.is_number:
+    if spec.type not in _NUMBERS:
+        if spec.states and spec.type is DataType.BOOL:
+            number = Id.TwoStateDiscreteType
+    elif spec.texts:
         number = Id.MultiStateValueDiscreteType
-    elif spec.range and spec.type.is_number:
+    elif spec.range:
         number = Id.AnalogItemType
-    elif spec.unit and spec.type.is_number:
+    elif spec.unit:
         number = Id.AnalogUnitType
     return number
 
@@ -75,10 +77,10 @@ def definition(spec: TagSpec) -> int:
 def of_tag(tag: Tag) -> dict[str, Property]:
     spec = tag.spec
     found: dict[str, Property] = {}
-    if spec.type is DataType.BOOL and (states := spec.states):
+    if (states := spec.states) and spec.type is DataType.BOOL:
         found["FalseState"] = Property(Id.LocalizedText, lambda: ua.LocalizedText(states[0]))
         found["TrueState"] = Property(Id.LocalizedText, lambda: ua.LocalizedText(states[1]))
-    if not spec.type.is_number:
+    if spec.type not in _NUMBERS:
         return found
     if texts := spec.texts:
         found["EnumValues"] = Property(Id.EnumValueType, lambda: _states(texts), is_array=True)

@@ -218,6 +218,36 @@ def _usual_monitoring(encoded: bytes) -> Monitoring:
     return Monitoring(mode, sampling, uaprotocol_auto.DataChangeFilter(trigger, band_type, band), size, discard_oldest)
 
 
+class BrowseParameters(NamedTuple):
+    """The parameters of a Browse. Each node comes with a description, whose own NodeId is not used."""
+
+    View: ua.ViewDescription
+    RequestedMaxReferencesPerNode: int
+    NodesToBrowse: list[tuple[encoding.Key | None, ua.BrowseDescription]]
+
+
+async def decode_browse(body: Reader, most: int) -> BrowseParameters:
+    """Nodes that follow each other and are browsed in the same way share their description."""
+    view, most_references, count = body.take(ua.ViewDescription), body.take(ua.UInt32), body.take(ua.Int32)
+    if count > most:
+        raise Fault(Status.BadTooManyOperations)
+    nodes: list[tuple[encoding.Key | None, ua.BrowseDescription]] = []
+    ending = b""
+    async for part in paced_parts(range(count)):
+        for _ in part:
+            if ending and (name := _take_name(body, ending, len(ending))):
+                nodes.append((name, nodes[-1][1]))
+                continue
+            start = body.place
+            wanted = body.take(ua.BrowseDescription)
+            key = encoding.key_of(wanted.NodeId)
+            ending = b""
+            if isinstance(key, str) and body.data.startswith(node_id := encoding.node_id(key), start):
+                ending = body.data[start + len(node_id) : body.place]
+            nodes.append((key, wanted))
+    return BrowseParameters(view, most_references, nodes)
+
+
 def _take_start(body: Reader, layout: struct.Struct, most: int) -> tuple[Any, int, int]:
     """A field of the service's own, TimestampsToReturn, and the length of the list."""
     if len(body) < layout.size:
@@ -229,16 +259,16 @@ def _take_start(body: Reader, layout: struct.Struct, most: int) -> tuple[Any, in
     return first, timestamps, count
 
 
-def _take_name(body: Reader) -> str:
-    """The name in a ReadValueId that asks for a whole Value in the tags' namespace. Else empty: nothing is taken."""
+def _take_name(body: Reader, ending: bytes | tuple[bytes, ...] = _WHOLE_VALUE, size: int = _WHOLE_VALUE_SIZE) -> str:
+    """The name in a NodeId of the tags' namespace, if an `ending` of that size follows. Else nothing is taken."""
     data, start = body.data, body.place + _NAME.size
     try:
         form, length = _NAME.unpack_from(data, body.place)
         end = start + length
-        if form != _STRING_ID or not length or not data.startswith(_WHOLE_VALUE, end, body.end):
+        if form != _STRING_ID or not length or not data.startswith(ending, end, body.end):
             return ""
         name = data[start:end].decode()
     except (struct.error, UnicodeDecodeError):
         return ""
-    body.place = end + _WHOLE_VALUE_SIZE
+    body.place = end + size
     return name

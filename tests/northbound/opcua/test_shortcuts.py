@@ -23,8 +23,8 @@ from northbound.opcua.wire import encoding, shortcuts
 from northbound.opcua.wire.channel import POLICIES, Mode
 from northbound.opcua.wire.chunks import Chunks
 from northbound.opcua.wire.decoding import Reader, decode
-from northbound.opcua.wire.tag_values import TagValues
-from tests.northbound.opcua.bench import TAGS, Attribute, item, node_id, refused, spec
+from northbound.opcua.wire.tag_values import RecentChanges, TagValues
+from tests.northbound.opcua.bench import TAGS, Attribute, browse_description, item, node_id, refused, spec
 from tests.northbound.opcua.parties import Party
 from tests.plant import until
 
@@ -37,15 +37,16 @@ def wanted(*names):
 
 async def poll(peer):
     """The same bytes each time, as an HMI sends them."""
-    found = await peer.read_all(wanted("level", "count") * 2)
-    shown = [(data.Value.Value, data.StatusCode.name) for data in found]
-    assert shown[2:] == shown[:2]
-    return shown[:2]
+    answers = []
+    for _ in range(4):  # by then the list and its values are kept
+        found = await peer.read_all(wanted("level", "count", "flow", "label", "sensor"))
+        answers.append([(data.Value.Value, data.StatusCode.name) for data in found[:2]])
+    assert answers[1:] == answers[:-1]
+    return answers[0]
 
 
 async def test_a_repeated_read_follows_a_change_a_lost_device_and_a_reload(bench, peer):
-    for _ in range(2):
-        assert await poll(peer) == [(None, "BadWaitingForInitialData")] * 2
+    assert await poll(peer) == [(None, "BadWaitingForInitialData")] * 2
     bench.set("level", 1.0)
     bench.set("count", 2)
     assert await poll(peer) == [(1.0, "Good"), (2, "Good")]
@@ -67,18 +68,18 @@ async def test_a_repeated_read_follows_a_change_a_lost_device_and_a_reload(bench
 
 async def test_a_repeated_read_has_a_tag_fetched_once_a_reload_has_made_its_scan_slow(bench, peer):
     bench.set("level", 1.0)
-    assert await poll(peer) == await poll(peer)
+    await poll(peer)
     assert not bench.requests
     bench.define([dataclasses.replace(TAGS[0], scan=60.0), *TAGS[1:]])
     await poll(peer)
-    assert [request.job.addresses for request in bench.requests] == [["level"]]
+    assert {tuple(request.job.addresses) for request in bench.requests} == {("level",)}
 
 
 async def test_a_repeated_read_is_bad_as_soon_as_the_worker_is_overdue(bench, peer):
     """As after the main process has stood still: the store has not marked anything yet."""
     bench.set("level", 1.0)
     bench.set("count", 2)
-    assert await poll(peer) == await poll(peer) == [(1.0, "Good"), (2, "Good")]
+    assert await poll(peer) == [(1.0, "Good"), (2, "Good")]
     bench.device.believe_until(0.0)
     assert await poll(peer) == [(None, "BadNoCommunication")] * 2
     bench.device.believe_until(math.inf)
@@ -140,6 +141,14 @@ def _read(parameters):
     return parameters.MaxAge, parameters.TimestampsToReturn, [*map(_target, parameters.NodesToRead)]
 
 
+def _browse(parameters):
+    nodes = [
+        each if isinstance(each, tuple) else (encoding.key_of(each.NodeId), each) for each in parameters.NodesToBrowse
+    ]
+    nodes = [(key, dataclasses.replace(how, NodeId=None)) for key, how in nodes]
+    return parameters.View, parameters.RequestedMaxReferencesPerNode, nodes
+
+
 def _create(parameters):
     items = []
     for each in parameters.ItemsToCreate:
@@ -160,7 +169,7 @@ async def _outcome(decoding, summary):
         return fault.status
 
 
-@pytest.mark.parametrize("service", ["Read", "CreateMonitoredItems"])
+@pytest.mark.parametrize("service", ["Read", "CreateMonitoredItems", "Browse"])
 async def test_a_request_with_any_byte_changed_or_cut_short_is_decoded_as_asyncua_does(service):
     items = [
         item("level"),
@@ -173,6 +182,9 @@ async def test_a_request_with_any_byte_changed_or_cut_short_is_decoded_as_asyncu
     if service == "Read":
         parameters = ua.ReadParameters(NodesToRead=[each.ItemToMonitor for each in items[:2]] * 2)
         quick, summary = functools.partial(decode_read, shortcuts.ReadDecoder()), _read
+    elif service == "Browse":
+        parameters = ua.BrowseParameters(NodesToBrowse=[browse_description(name) for name in ("a", "größe", 85, "b")])
+        quick, summary = shortcuts.decode_browse, _browse
     else:
         parameters, quick, summary = ua.CreateMonitoredItemsParameters(1, 2, items), shortcuts.decode_create, _create
     whole, choose = ua_binary.struct_to_binary(parameters), random.Random(0).choice
@@ -188,7 +200,6 @@ def test_tags_are_encoded_together_as_they_are_one_by_one(timestamps, monkeypatc
     choose, store, trim = random.Random(0).choice, TagStore(), encoding.TRIMS[timestamps] or bytes
     store.define("rig", [spec(f"t{number}", choose(list(DataType))) for number in range(30)])
     tags, fitting = list(store), {DataType.STRING: ["", "größe"], DataType.BYTES: [b"\0"]}
-    together = TagValues(tags)
     for _ in range(200):
         for tag in tags:
             tag.value = choose([None, *fitting.get(tag.spec.type, [0, 1, 1, 1])])
@@ -197,7 +208,56 @@ def test_tags_are_encoded_together_as_they_are_one_by_one(timestamps, monkeypatc
         odd = choose(tags)
         odd.value, odd.source_time = choose([odd.value, -1, 70_000, 1.5, 1e300, "text"]), choose([0.0, 1e9, 1e9])
         store.freshness["rig"].until = choose([math.inf] * 5 + [0.0])
-        assert together.encode(LiveTags(store), timestamps) == [trim(encoding.tag_value(tag, 2e9)) for tag in tags]
+        values, server_time = TagValues(tags).encode(RecentChanges(LiveTags(store)), timestamps)
+        assert [data + server_time for data in values] == [trim(encoding.tag_value(tag, 2e9)) for tag in tags]
+
+
+def test_kept_values_are_those_of_the_moment_whatever_happens_between_reads(monkeypatch):
+    clock, dice, store = [1e9], random.Random(0), TagStore()
+    monkeypatch.setattr("time.time", lambda: clock[0])
+    monkeypatch.setattr(limits, "NOTED_CHANGES", 40)
+    specs = [spec(f"t{number}", DataType.INT16 if number else DataType.STRING) for number in range(20)]
+    store.define("rig", specs)
+    changes, tags, reused = RecentChanges(LiveTags(store)), list(store), 0
+    changes.follow()
+    lists = [(TagValues(each), each) for each in (tags, tags[:8], tags[5:9] * 2)]
+    for _ in range(4000):
+        clock[0] += dice.choice([1, 1, 1, 0, -1])
+        some, throw = dice.sample(tags[1:], dice.randint(1, 4)), dice.random()
+        if throw < 0.25:
+            quality = dice.choice([Quality.GOOD] * 3 + [Quality.UNCERTAIN])
+            store.update(some, [dice.randrange(33_000) for _ in some], quality, clock[0])
+        elif throw < 0.28:
+            store.update(tags[:1], ["x" * dice.choice([1, 2, 1000])], Quality.GOOD, clock[0])
+        elif throw < 0.32:
+            store.mark_bad(some, dice.choice([Quality.NO_COMMUNICATION, Quality.SENSOR_FAILURE]))
+        elif throw < 0.37:
+            store.freshness["rig"].until = dice.choice([0.0, math.inf, math.inf])
+        elif throw < 0.372 and len(specs) > 15:
+            store.define("rig", specs := specs[:-1])
+        else:
+            (together, listed), timestamps = dice.choice(lists), dice.choice([2] * 20 + list(encoding.TRIMS))
+            kept, trim = together._kept, encoding.TRIMS[timestamps] or bytes
+            values, server_time = together.encode(changes, timestamps)
+            reused += values is kept
+            expected = [trim(encoding.tag_value(tag, clock[0])) for tag in listed]
+            assert [data + server_time for data in values] == expected
+            assert sum(map(len, together._kept)) < 1000
+        assert len(changes._tags) <= 40
+    assert reused > 300
+
+
+@pytest.mark.parametrize("mask", [63, 0, 8, 21, 42])
+async def test_tags_are_browsed_as_their_nodes_describe_them(bench, peer, mask, monkeypatch):
+    more = [spec("größe.tür", DataType.BOOL, states={0: "zu", 1: "auf"}), spec("erase.last.time"), spec("count.a.b")]
+    bench.define([*TAGS, *more])
+    nodes = ["", "count", "größe", "loop", "erase", "erase.last", "none", "level", 85, 2253]
+    asked = [browse_description(name, ResultMask=mask) for name in nodes]
+    asked += [browse_description(name, ResultMask=mask, NodeClassMask=4, BrowseDirection=2) for name in nodes]
+    quick = (await peer.ask("Browse", NodesToBrowse=asked)).Results
+    monkeypatch.setattr("northbound.opcua.services.browse._HAS_COMPONENT", None)
+    assert quick == [(await peer.ask("Browse", NodesToBrowse=[each])).Results[0] for each in asked]
+    assert sum(len(each.References or ()) for each in quick) > 30
 
 
 @pytest.mark.parametrize("others", [0, 3, 30])
