@@ -1,12 +1,22 @@
-"""A sleep that can be ended early. It costs less than an `asyncio.Event` with a timeout."""
+"""Sleeps that cost little CPU. In an idle bridge, waking up takes longer than the work that follows."""
 
 import asyncio
 import math
+import time
+
+_EARLY = 0.002
+"""The loop's timers count whole milliseconds, so a sleep can end this much too soon."""
+
+
+def until_next(period: float) -> float:
+    """Seconds until the clock's next multiple of `period`. Periodic tasks that sleep this long wake up together."""
+    return period + _EARLY - (time.monotonic() + _EARLY) % period
 
 
 class Wakeup:
     """A wakeup lets one task at a time sleep until it is woken, or until a time has passed.
 
+    It costs less than an `asyncio.Event` with a timeout.
     It remembers nothing: a `wake` while no task sleeps has no effect. So check your condition just before `wait`.
     """
 

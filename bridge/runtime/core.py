@@ -38,6 +38,7 @@ from bridge.shared_document import SharedDocument
 from bridge.storage.audit import AuditLog
 from bridge.storage.folder import State
 from bridge.text import encodable
+from bridge.wakeup import until_next
 
 TICK = 0.1
 STUCK_AFTER = 5.0
@@ -297,7 +298,7 @@ class Bridge:
             self._check_workers()
             self.alarms.tick()
             self._device_set.exchange_times.save_soon()
-            await asyncio.sleep(TICK)
+            await asyncio.sleep(until_next(TICK))
 
     def _check_workers(self) -> None:
         if self.pair:

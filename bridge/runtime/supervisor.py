@@ -25,6 +25,7 @@ import structlog
 from bridge.backoff import Backoff
 from bridge.last_exchange import uptime
 from bridge.runtime.device import Device
+from bridge.wakeup import until_next
 from bridge.worker import messages as m
 from bridge.worker.channel import MessagePipe
 from bridge.worker.fence import Deadline
@@ -58,6 +59,8 @@ class Supervisor:
         self.pid: int | None = None
         self._channel: MessagePipe | None = None
         self._heard: float | None = None
+        self._patience = math.inf
+        """The shortest among the devices, when the worker was last heard or a device was added."""
         self._stalled = False
         self._stopping: dict[int, asyncio.Event] = {}
         self._quitting = asyncio.Event()
@@ -72,8 +75,7 @@ class Supervisor:
     def fresh_until(self) -> float:
         if self._heard is None or self._stalled or not self.devices:
             return math.inf
-        patience = min(device.config.settings.patience for device in self.devices.values())
-        return self._heard + min(patience + STALL_GRACE, m.HANG_LIMIT)
+        return self._heard + min(self._patience + STALL_GRACE, m.HANG_LIMIT)
 
     def add(self, device: Device) -> None:
         self.devices[device.run] = device
@@ -137,6 +139,7 @@ class Supervisor:
                 self._send(m.Resync())
 
     def _renew_deadline(self) -> None:
+        self._patience = min([device.config.settings.patience for device in self.devices.values()], default=math.inf)
         deadline = self.fresh_until
         if self._permit and self._permit.granted:
             deadline = min(deadline, time.monotonic() + self._permit.deadline.at - uptime())
@@ -226,7 +229,7 @@ class Supervisor:
                 if now > (quit_by if self._is_ending else self._give_up_at(began)):
                     return True
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(m.BEAT_PERIOD):
+                async with asyncio.timeout(until_next(m.BEAT_PERIOD)):
                     await ended.wait()
         return False
 

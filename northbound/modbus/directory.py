@@ -12,6 +12,7 @@ from bridge.checks import LoadedMapping
 from bridge.errors import UserError
 from bridge.server import BridgeView
 from bridge.tags import Tag, TagSpec
+from bridge.wakeup import until_next
 from northbound.modbus.codec import Table
 from northbound.modbus.image import Fresh, Image
 from northbound.modbus.placement import AllowedChanges, Finding, Placement, Slot
@@ -120,7 +121,7 @@ class Directory:
     async def _follow(self) -> None:
         while True:
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(RETRY if self._record_error else FILE_CHECK_PERIOD):
+                async with asyncio.timeout(RETRY if self._record_error else until_next(FILE_CHECK_PERIOD)):
                     await self._wake.wait()
             async with self._updating:
                 self._wake.clear()

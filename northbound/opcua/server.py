@@ -14,6 +14,7 @@ from bridge.server import BridgeView, Client, Server, listening
 from bridge.settings import HostPort
 from bridge.tags import Tag
 from bridge.trust import ClientTrust, RefusedCertificate
+from bridge.wakeup import until_next
 from northbound.opcua import limits
 from northbound.opcua.certificates.guard import CertificateGuard
 from northbound.opcua.diagnostics import health, values
@@ -257,7 +258,7 @@ class OpcUaServer(Server, ClientTrust):
 
 async def _repeat(task: Callable[[], Awaitable[None]], interval: float) -> None:
     while True:
-        await asyncio.sleep(interval)
+        await asyncio.sleep(until_next(interval))
         try:
             await task()
         except Exception:
