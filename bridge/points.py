@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
+from bridge.mapping.compact import compact
 from bridge.mapping.size import count_point
 from bridge.values import DataType
 
@@ -24,6 +25,7 @@ class Kind(StrEnum):
     """A parameter that tells one physical board from another, such as a serial number."""
 
 
+@compact("address", "description", "ref")
 @dataclass(frozen=True, slots=True)
 class Point:
     """A point is one value that a device holds, as its driver describes it."""

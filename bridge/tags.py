@@ -8,6 +8,7 @@ from typing import Self
 
 from pydantic import model_validator
 
+from bridge.mapping.compact import compact
 from bridge.mapping.limits import in_raw_units, twelve_digits
 from bridge.points import Action, Kind, Point, Span, Stream
 from bridge.settings import Keyword, Settings
@@ -120,6 +121,7 @@ class Scale(Settings):
         return self.raw[0] + (value - self.to[0]) * (self.raw[1] - self.raw[0]) / (self.to[1] - self.to[0])
 
 
+@compact("name", "point", "type", "description")
 @dataclass(slots=True)
 class TagSpec:
     """A tag spec holds all about a tag but its value. It never changes: a tag that is redefined is replaced."""

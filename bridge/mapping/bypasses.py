@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from bridge.driver import ALL_BITS
 from bridge.mapping.config import Access, DeviceConfig
+from bridge.mapping.entries import Entries
 from bridge.mapping.limits import any_bits_fit, in_raw_units
 from bridge.points import Offer, Span
 from bridge.tags import ActionSpec, TagSpec
@@ -36,11 +37,11 @@ def find_bypasses(
     config: DeviceConfig, tags: list[TagSpec], actions: Iterable[ActionSpec], offer: Offer
 ) -> Iterator[_Warning]:
     """For each guarded tag, one warning of other tags and one of actions."""
-    read_only = {name.lower() for name, entry in config.tags.items() if entry.access is Access.R}
+    read_only = {name.lower() for name, key in Entries.of(config.tags).with_key("access").items() if key is Access.R}
     guarded = [
         tag
         for tag in tags
-        if tag.listed and tag.point.writable and (tag.name.lower() in read_only or (_is_limited(tag) and tag.writable))
+        if tag.point.writable and tag.listed and (tag.name.lower() in read_only or (_is_limited(tag) and tag.writable))
     ]
     if not guarded:
         return

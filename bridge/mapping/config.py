@@ -2,6 +2,7 @@
 
 import functools
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Self
 
@@ -144,7 +145,7 @@ class DeviceConfig:
     description: str = ""
     expose: Expose = Expose.ALL
     writable: tuple[str, ...] = ()
-    tags: dict[str, TagSettings] = field(default_factory=dict)
+    tags: Mapping[str, TagSettings] = field(default_factory=dict)
     enabled: bool = True
     derived: dict[str, DerivedSettings] = field(default_factory=dict)
     """The entries of the section `derived`, which servers see as one more device. Empty for a real device."""

@@ -1,6 +1,6 @@
 """Makes a device's tags from what its driver offers and what the mapping says."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -9,7 +9,9 @@ from bridge.alarms.model import AlarmSpec
 from bridge.driver import Known
 from bridge.errors import BadAddress, suggest
 from bridge.mapping.bypasses import find_bypasses
+from bridge.mapping.compact import copier, one_of_each_sort, shared_part
 from bridge.mapping.config import Access, DeviceConfig, TagSettings
+from bridge.mapping.entries import Entries
 from bridge.mapping.size import expect_tags
 from bridge.mapping.states import misfit
 from bridge.patterns import matcher, unmatched
@@ -20,6 +22,8 @@ from bridge.values import DataType
 
 Mistake = tuple[tuple[str, ...], str]
 """The keys that lead to it from the device's entry, and what is wrong."""
+
+_spec_like = copier(TagSpec)
 
 
 @dataclass
@@ -39,25 +43,46 @@ class Layout:
 
 def lay_out(config: DeviceConfig, known: Known) -> Layout:
     offer = config.driver.offer(config.settings, known)
-    stations = dict.fromkeys([*offer.stations, *(point.station for point in offer.points)])
+    sorts = one_of_each_sort(offer.points)
+    stations = dict.fromkeys([*offer.stations, *(point.station for point in sorts)])
     layout = Layout(offer, [station for station in stations if station])
     allows = matcher(config.writable)
     tags = {spec.name.lower(): spec for spec in _status_tags(layout.stations)}
     if config.expose is Expose.ALL:
+        words = offer.points if any(point.bits for point in sorts) else ()
+        expect_tags(len(offer.points) + sum(point.type.size * 8 for point in words if point.bits))
         # Made all in one go, they lie together, and a worker can give their memory back when it drops them.
-        for spec in list(_offered_tags(offer, allows)):
+        for spec in _offered_tags(offer, allows):
             tags.setdefault(spec.name.lower(), spec)
     layout.actions = {a.address: ActionSpec(a, a.harmless or allows(a.address)) for a in offer.actions}
     layout.streams = {s.address: StreamSpec(s, allows(s.address)) for s in offer.streams}
 
-    points = _Points(config, known, offer)
+    entries = Entries.of(config.tags)
+    if entries:
+        _add_listed(entries, _Points(config, known, offer), allows, tags, layout)
+    _add_alarms(config, entries, tags, layout)
+    layout.tags = list(tags.values())
+    if entries.with_key("repeat"):
+        _spread_no_repeat(layout)
+    if entries:
+        layout.doubts += find_bypasses(config, layout.tags, layout.actions.values(), offer)
+    if offer.complete and config.writable:
+        layout.doubts += _unmatched_patterns(config, layout)
+    return layout
+
+
+def _add_listed(
+    entries: Entries, points: "_Points", allows: Callable[[str], bool], tags: dict[str, TagSpec], layout: Layout
+) -> None:
     actions = {address.lower() for address in layout.actions}
-    for name, entry in config.tags.items():
-        if is_about_status_tag(name, entry, tags):
+    maker = _ListedTags(points, allows, layout.mistakes)
+    for name, address, description, rules in entries.rows():
+        key = name.lower()
+        if address is None and description is None and is_about_status_tag(name, rules, tags):
             continue
-        spec = _listed_tag(name, entry, points, allows, layout.mistakes)
-        taken = tags.get(name.lower())
-        if name.lower() in actions:
+        spec = maker.make(name, address, description, rules)
+        taken = tags.get(key)
+        if key in actions:
             layout.mistakes.append((("tags", name), f"{name} is already the name of an action. Choose another."))
         elif taken and taken.status:
             layout.mistakes.append((("tags", name), f"{name} is already the name of a status tag. Choose another."))
@@ -65,19 +90,13 @@ def lay_out(config: DeviceConfig, known: Known) -> Layout:
             text = f"{name} is already the name of the device's own {taken.address}, so it cannot mean {spec.address}."
             layout.mistakes.append((("tags", name), text))
         else:
-            tags[spec.name.lower()] = spec
-    _add_alarms(config, tags, layout)
-    layout.tags = list(tags.values())
-    _spread_no_repeat(layout)
-    layout.doubts += find_bypasses(config, layout.tags, layout.actions.values(), offer)
-
-    if offer.complete:
-        layout.doubts += _unmatched_patterns(config, layout)
-    return layout
+            tags[key] = spec
 
 
-def _add_alarms(config: DeviceConfig, tags: dict[str, TagSpec], layout: Layout) -> None:
-    entries = {name: entry.alarms for name, entry in config.tags.items()}
+def _add_alarms(config: DeviceConfig, listed: Entries, tags: dict[str, TagSpec], layout: Layout) -> None:
+    alarms = listed.with_key("alarms")
+    # Of the entries without an alarm, only those in the bridge's own folders matter.
+    entries = {name: alarms.get(name) for name in listed if name in alarms or name[0] == "_"}
     found = lay_out_alarms(config.name, tags, entries, layout.stations, layout.offer.complete)
     layout.alarms = found.alarms
     layout.mistakes += found.mistakes
@@ -110,22 +129,22 @@ def _status_tags(stations: list[str]) -> Iterator[TagSpec]:
         yield TagSpec(name, point, point.type, unit=point.unit, description=point.description, status=True)
 
 
-def _offered_tags(offer: Offer, allows: Callable[[str], bool]) -> Iterator[TagSpec]:
-    expect_tags(len(offer.points) + sum(point.type.size * 8 for point in offer.points if point.bits))
+def _offered_tags(offer: Offer, allows: Callable[[str], bool]) -> list[TagSpec]:
+    tags = []
+    templates: dict[Hashable, TagSpec] = {}
     for point in offer.points:
-        yield TagSpec(
-            point.address,
-            point,
-            point.type,
-            point.writable and allows(point.address),
-            range=point.range,
-            unit=point.unit,
-            description=point.description,
-        )
+        address = point.address
+        template = templates.get(shared_part(point))
+        writable = point.writable and allows(address)
+        if template is None or template.writable is not writable:
+            template = TagSpec(address, point, point.type, writable, range=point.range, unit=point.unit)
+            templates[shared_part(point)] = template
+        tags.append(_spec_like(template, address, point, template.type, point.description))
         if point.bits:
             for bit in range(point.type.size * 8):
-                name = f"{point.address}.{bit}"
-                yield TagSpec(name, point, DataType.BOOL, point.writable and allows(name), bit)
+                name = f"{address}.{bit}"
+                tags.append(TagSpec(name, point, DataType.BOOL, point.writable and allows(name), bit))
+    return tags
 
 
 class _Points:
@@ -134,9 +153,11 @@ class _Points:
     def __init__(self, config: DeviceConfig, known: Known, offer: Offer) -> None:
         self.complete = offer.complete
         self._locate = partial(config.driver.locate, config.settings, known)
-        self._points = {point.address.lower(): point for point in offer.points} if config.tags else {}
+        self._points = {point.address.lower(): point for point in offer.points}
 
     def find(self, address: str) -> tuple[Point, int | None]:
+        if point := self._points.get(address.lower()):
+            return point, None
         word, _, bit = address.rpartition(".")
         try:
             return self._whole(address), None
@@ -169,16 +190,54 @@ def _bit_of(point: Point, bit: int) -> int:
     return bit
 
 
+class _ListedTags:
+    """Makes the tags of entries. One with the rules of an earlier one, and a point of the same sort, is a copy."""
+
+    def __init__(self, points: _Points, allows: Callable[[str], bool], mistakes: list[Mistake]) -> None:
+        self._points = points
+        self._allows = allows
+        self._mistakes = mistakes
+        self._templates: dict[Hashable, TagSpec] = {}
+
+    def make(self, name: str, address: str | None, description: str | None, rules: TagSettings) -> TagSpec:
+        try:
+            point, bit = self._points.find((address or name).strip())
+        except BadAddress:
+            spec = self._make_anew(name, address, rules)
+            point, bit = spec.point, None
+        else:
+            sort = id(rules), shared_part(point), bit, point.writable and self._allows(name)
+            if sort in self._templates:
+                spec = self._templates[sort]
+            else:
+                before = len(self._mistakes)
+                spec = self._make_anew(name, address, rules)
+                if len(self._mistakes) == before:
+                    self._templates[sort] = spec
+        own_address = point.address if bit is None else f"{point.address}.{bit}"
+        if name == own_address or name.lower() == own_address.lower():
+            name = own_address  # the NodeId does not depend on how the address was typed
+        return _spec_like(spec, name, point, spec.type, point.description if description is None else description)
+
+    def _make_anew(self, name: str, address: str | None, rules: TagSettings) -> TagSpec:
+        return _listed_tag(name, address, rules, self._points, self._allows, self._mistakes)
+
+
 def _listed_tag(
-    name: str, entry: TagSettings, points: _Points, allows: Callable[[str], bool], mistakes: list[Mistake]
+    name: str,
+    typed: str | None,
+    entry: TagSettings,
+    points: _Points,
+    allows: Callable[[str], bool],
+    mistakes: list[Mistake],
 ) -> TagSpec:
-    address = (entry.address or name).strip()
+    address = (typed or name).strip()
     resolved = True
     try:
         point, bit = points.find(address)
     except BadAddress as error:
         if points.complete:
-            mistakes.append((("tags", name), str(error) if entry.address else f"needs an `address`: {error}"))
+            mistakes.append((("tags", name), str(error) if typed else f"needs an `address`: {error}"))
         point, bit, resolved = Point(address, DataType.FLOAT64, writable=True), None, False
     native = point.type if bit is None else DataType.BOOL
     if entry.access is Access.RW and not point.writable:
@@ -191,7 +250,7 @@ def _listed_tag(
         resolved = False  # without the key, it would show or take other values than the mapping means
     scale = entry.scale
     display_range, unit = _range_and_unit(entry, point, bit)
-    spec = TagSpec(
+    return TagSpec(
         name,
         point,
         DataType.FLOAT64 if scale else native,
@@ -201,7 +260,6 @@ def _listed_tag(
         limits=entry.limits or (scale.span if scale else None),
         range=display_range,
         unit=unit,
-        description=entry.description if entry.description is not None else point.description,
         scan=entry.scan,
         deadband=entry.deadband,
         listed=True,
@@ -210,9 +268,6 @@ def _listed_tag(
         states=entry.states,
         repeat=entry.repeat,
     )
-    if name.lower() == spec.address.lower():
-        spec.name = spec.address  # the NodeId does not depend on how the address was typed
-    return spec
 
 
 def _number_keys(name: str, entry: TagSettings, address: str, native: DataType) -> Iterator[Mistake]:

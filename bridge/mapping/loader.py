@@ -16,9 +16,11 @@ from bridge.mapping import discovered
 from bridge.mapping.config import CoreKeys, DeviceConfig, TagSettings
 from bridge.mapping.document import read_file, read_tree
 from bridge.mapping.endpoints import check_endpoints
+from bridge.mapping.entries import Entries
 from bridge.mapping.layout import Layout
 from bridge.mapping.model import LoadedMapping, Overrides
 from bridge.mapping.problems import KeyPath, Problems
+from bridge.mapping.rules import RuleChecker
 from bridge.mapping.size import TooLarge, room_for
 from bridge.mapping.validation import validate
 from bridge.redundancy.settings import REDUNDANCY, RedundancySettings
@@ -71,10 +73,12 @@ class _Loader:
         self._state = state
         self._overrides = overrides
         self._problems = problems
+        self._folder = path.absolute().parent
         self._servers = installed_servers()
         self._device_shapes = {k: v for s in self._servers.values() for k, v in s.device_keys.items()}
         self._tag_shapes = {k: v for s in self._servers.values() for k, v in s.tag_keys.items()}
         self._tag_keys = [*TagSettings.known_keys(), *self._tag_shapes]
+        self._rules = RuleChecker(self._tag_shapes)
         self._claims: dict[str, str] = {}
         self._tag_count = self._point_count = 0
 
@@ -243,25 +247,34 @@ class _Loader:
             message = "the devices have more tags than fit into the memory."
         raise self._problems.fatal(self._problems.line(["devices", config.name]), message)
 
-    def _tags(self, device: str, entries: Any) -> dict[str, TagSettings]:
-        tags = {}
+    def _tags(self, device: str, entries: Any) -> Entries:
+        tags = Entries()
         for name, entry in entries.items():
             path = ("devices", device, "tags", name)
-            if not TAG_NAME.fullmatch(name) or _redefines_status_tag(name, entry):
+            if not TAG_NAME.fullmatch(name) or (name[0] == "_" and _redefines_status_tag(name, entry)):
                 self._problems.add(
                     path,
                     f"a tag's name has up to 128 letters, digits, _, - and dots, and does not start with {STATUS}.",
                 )
                 continue
             entry = {"address": entry} if isinstance(entry, str) else self._section(entry, path)
-            keys = self._known(entry, path, self._tag_keys)
-            misspelt = any(key.lower() not in keys and not key.lower().startswith("x-") for key in entry)
-            self._take_server_tag_keys(f"{device}.{name}", keys, path)
-            settings = self._validate(TagSettings, keys, path)
-            # Where `address` may be the misspelt key, taking the name for it would add a second mistake.
-            if settings is not None and (settings.address or not misspelt):
-                tags[name] = settings.compact()
+            if found := self._rules.split(entry):
+                address, description, rules, server_keys = found
+                if server_keys:
+                    self._take_server_tag_keys(f"{device}.{name}", server_keys, path)
+                tags.add(name, address, description, rules)
+            elif settings := self._faulty_tag(f"{device}.{name}", entry, path):
+                tags.add(name, settings.address, settings.description, settings)
         return tags
+
+    def _faulty_tag(self, full_name: str, entry: dict[str, Any], path: KeyPath) -> TagSettings | None:
+        """Report an entry's mistakes, and return what is left without them."""
+        keys = self._known(entry, path, self._tag_keys)
+        misspelt = any(key.lower() not in keys and not key.lower().startswith("x-") for key in entry)
+        self._take_server_tag_keys(full_name, keys, path)
+        settings: TagSettings | None = self._validate(TagSettings, keys, path)
+        # Where `address` may be the misspelt key, taking the name for it would add a second mistake.
+        return settings if settings is not None and (settings.address or not misspelt) else None
 
     def _section(self, entry: Any, path: KeyPath) -> dict[str, Any]:
         if entry is not None and not isinstance(entry, dict):
@@ -279,7 +292,7 @@ class _Loader:
         return keys
 
     def _validate(self, shape: Any, data: Any, path: KeyPath) -> Any:
-        return validate(shape, data, path, self._problems, self._mapping.path.absolute().parent)
+        return validate(shape, data, path, self._problems, self._folder)
 
     def _plugin(self, group: plugins.Group, name: str, path: KeyPath) -> Any:
         try:

@@ -7,15 +7,26 @@ from bridge.errors import UserError
 from bridge.text import hide_credentials, printable
 
 KeyPath = Sequence[str | int]
+SECRETS = ("password", "passphrase", "secret", "token")
 
 
 class Table(dict[str, Any]):
-    """A YAML mapping that knows the line of each key, by `fold(key)`."""
+    """A YAML mapping that knows the line of each key."""
 
-    __slots__ = ("lines",)
+    __slots__ = ("_lines", "places")
 
-    def __init__(self) -> None:
-        self.lines: dict[str, tuple[str, int]] = {}
+    places: list[Any]
+    """Each key, followed by its line."""
+    _lines: dict[str, tuple[str, int]]
+
+    @property
+    def lines(self) -> dict[str, tuple[str, int]]:
+        """Each key and its line, by `fold(key)`. Few tables are ever asked, so this is made only then."""
+        if not hasattr(self, "_lines"):
+            self._lines = {}
+        places = getattr(self, "places", [])[2 * len(self._lines) :]
+        self._lines.update((fold(key), (key, line)) for key, line in zip(places[::2], places[1::2], strict=True))
+        return self._lines
 
 
 class Items(list[Any]):
@@ -35,7 +46,7 @@ def fold(key: str | int) -> str:
 
 def is_secret(key: str) -> bool:
     """Whether a key's value must stay out of messages."""
-    return key.lower().endswith(("password", "passphrase", "secret", "token"))
+    return key.lower().endswith(SECRETS)
 
 
 def follow(node: Any, step: str | int) -> tuple[str | int, int] | None:

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import yaml
+from yaml import MappingEndEvent, MappingStartEvent, ScalarEvent
 
 from bridge.errors import suggest
-from bridge.mapping.problems import Items, Problems, Table, fold, is_secret
+from bridge.mapping.problems import SECRETS, Items, Problems, Table, fold, is_secret
 
 MAX_DEPTH = 32
 MAX_NODES = 2_000_000
@@ -17,13 +18,15 @@ MAX_NODES = 2_000_000
 _TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH} levels."
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _NULLS = {"", "~", "null", "Null", "NULL"}
+_NAMES_A_SECRET = re.compile("|".join(SECRETS))
+_MAX_PLAIN_KEYS = 1000
 _VARIABLE = re.compile(r"\$(\$)\{|\$\{([A-Za-z_]\w*)(?::-([^}]*))?\}|\$\{")
 _ODD_SPACE = re.compile(r"^[ \u00a0]*\u00a0|[:-]\u00a0", re.MULTILINE)
 
 
 def parse(text: str, problems: Problems) -> Any:
     try:
-        return _Builder(yaml.parse(text, _LOADER), problems).document()
+        return _Builder(iter(_LOADER(text).get_event, None), problems).document()
     except yaml.MarkedYAMLError as error:
         line = (error.problem_mark.line if error.problem_mark else 0) + 1
         if "nesting depth" in str(error.problem):  # the parser's own limit, met while it looked ahead
@@ -55,6 +58,8 @@ class _Builder:
         self._events = events
         self._problems = problems
         self._anchors: dict[str, tuple[Any, int, int]] = {}
+        self._plain_keys: dict[str, str] = {}
+        """Keys that need no second look: in lower case, and no secret. All tables share one copy of each."""
         self._nodes = 0
         self._deepest = 0
 
@@ -142,36 +147,77 @@ class _Builder:
         return items
 
     def _table(self, path: tuple[str, ...]) -> Table:
+        """Nearly all of a large file passes through this loop, so it takes plain keys and values itself."""
         table = Table()
-        merged: list[Any] = []
-        secret_line = 0
-        while not isinstance(event := next(self._events), yaml.MappingEndEvent):
-            if not isinstance(event, yaml.ScalarEvent):
-                raise self._problems.fatal(_line(event), "a key must be a plain word or number.")
-            key, line = event.value, _line(event)
-            start = next(self._events)
-            if _is_part_of_secret(event, start, line == secret_line) and not _is_free_form(path):
-                advice = "Put a space after the colon, and the password in quotes."
-                raise self._problems.fatal(line, f"a password is not read as one value here. {advice}")
-            if is_secret(key):
-                secret_line = line
-            value = self._node(start, (*path, key))
+        places = table.places = []
+        events, plain_keys = self._events, self._plain_keys
+        merged: tuple[Table, ...] = ()
+        respelt: set[str] = set()  # the folded form of each key that has another
+        secret_line, depth = 0, len(path)
+        event: Any
+        value: Any
+        while type(event := next(events)) is ScalarEvent:
+            line, start = event.start_mark.line + 1, next(events)  # type: ignore[union-attr]
+            folded = key = plain_keys.get(event.value, "")
+            if not key or line == secret_line:
+                key = event.value
+                folded, secret_line = self._read_key(event, start, path, secret_line)
+            is_usual = not start.anchor and depth < MAX_DEPTH and self._nodes < MAX_NODES
+            if is_usual and type(start) is ScalarEvent and (value := start.value) not in _NULLS and "${" not in value:
+                self._nodes += 1
+            elif is_usual and type(start) is MappingStartEvent:
+                self._nodes += 1
+                value = self._table((*path, key))
+            else:
+                value = self._node(start, (*path, key))
             if key == "<<":
-                sources = value if isinstance(value, Items) else [value]
-                merged += sources
-                if not all(isinstance(source, Table) for source in sources):
-                    raise self._problems.fatal(line, "<< takes a section with keys, or a list of them.")
-            elif first := table.lines.get(fold(key)):
-                self._problems.add((*path, key), f"duplicate key; the first is on line {first[1]}.", line=line)
+                merged += self._tables_to_merge(value, line)
+            elif folded in table or folded in respelt:
+                first = table.lines[folded][1]
+                self._problems.add((*path, key), f"duplicate key; the first is on line {first}.", line=line)
             else:
                 table[key] = value
-                table.lines[fold(key)] = key, line
-        for source in merged:
-            for folded, (key, line) in source.lines.items():
-                if folded not in table.lines:
-                    table[key] = source[key]
-                    table.lines[folded] = key, line
+                places += key, line
+                if folded != key:
+                    respelt.add(folded)
+        if type(event) is not MappingEndEvent:
+            raise self._problems.fatal(_line(event), "a key must be a plain word or number.")
+        if depth >= self._deepest:
+            self._deepest = depth + bool(table)
+        if merged:
+            _merge(table, merged)
         return table
+
+    def _read_key(self, event: Any, value: Any, path: tuple[str, ...], secret_line: int) -> tuple[str, int]:
+        """Returns the folded key, and the line of the table's latest secret."""
+        key = event.value
+        folded, follows_secret = fold(key), secret_line and secret_line == _line(event)
+        if follows_secret or _NAMES_A_SECRET.search(folded):
+            if _is_part_of_secret(event, value, bool(follows_secret)) and not _is_free_form(path):
+                advice = "Put a space after the colon, and the password in quotes."
+                raise self._problems.fatal(_line(event), f"a password is not read as one value here. {advice}")
+            return folded, _line(event) if is_secret(key) else secret_line
+        if folded == key:
+            if len(self._plain_keys) >= _MAX_PLAIN_KEYS:
+                self._plain_keys.clear()
+            self._plain_keys[key] = key
+        return folded, secret_line
+
+    def _tables_to_merge(self, value: Any, line: int) -> tuple[Table, ...]:
+        sources = tuple(value) if isinstance(value, Items) else (value,)
+        if not all(isinstance(source, Table) for source in sources):
+            raise self._problems.fatal(line, "<< takes a section with keys, or a list of them.")
+        return sources
+
+
+def _merge(table: Table, sources: tuple[Table, ...]) -> None:
+    present = set(map(fold, table))
+    for source in sources:
+        for folded, place in source.lines.items():
+            if folded not in present:
+                present.add(folded)
+                table[place[0]] = source[place[0]]
+                table.places += place
 
 
 def _is_free_form(path: tuple[str, ...]) -> bool:

@@ -45,6 +45,7 @@ _EXACT_TYPES: dict[DataType, tuple[type | None, float, float]] = {
     DataType.FLOAT64: (float, -math.inf, math.inf),
 }
 """A value of this very type and within these bounds needs no conversion."""
+_TYPE_RULES = {kind: (*_EXACT_TYPES[kind], _CONVERTERS[kind]) for kind in DataType}
 
 
 def _bit(number: int) -> Callable[[Any], Any]:
@@ -70,9 +71,15 @@ class Sink:
 
     __slots__ = ("convert", "deadband", "number", "quality", "value")
 
-    def __init__(self, number: int, spec: TagSpec) -> None:
+    def __init__(self, number: int, spec: TagSpec | None = None) -> None:
+        """Without `spec`, the tag shows the value as it is."""
         self.number = number
         self.convert: Callable[[Any], Any] | None = None
+        self.deadband = 0.0
+        self.quality: Quality | None = None
+        self.value: Any = None
+        if spec is None:
+            return
         if spec.bit is not None:
             self.convert = _INVERTED_BITS[spec.bit] if spec.invert else _BITS[spec.bit]
         elif spec.invert:
@@ -82,31 +89,40 @@ class Sink:
         elif spec.scale:
             self.convert = spec.scale.forward
         self.deadband = spec.deadband
-        self.quality: Quality | None = None
-        self.value: Any = None
 
 
 class Source:
     """A source is one point that is polled, and the tags that show it."""
 
-    __slots__ = ("high", "low", "number", "plain", "point", "result", "sinks", "to_type")
+    __slots__ = ("_sinks", "entry_key", "high", "low", "number", "plain", "point", "result", "to_type")
 
-    def __init__(self, point: Point) -> None:
+    def __init__(self, point: Point, number: int = -1) -> None:
+        """`number` is given for a tag that shows the value as it is. Most points have only such a tag."""
         self.point = point
-        self.to_type = _CONVERTERS[point.type]
-        self.sinks: tuple[Sink, ...] = ()
+        self._sinks: tuple[Sink, ...] = ()
         self.result: Any = UNREAD
         """The last result. While it is `UNREAD` or `LOST`, what the sinks remember does not count."""
-        self.plain: Any = None
-        """The Python type that needs no conversion, if a single tag shows the value as it is. Most points have one."""
-        self.number = -1
-        """That single tag's number. While the result is plain, the tag's sink is not kept up to date."""
-        _, self.low, self.high = _EXACT_TYPES[point.type]
+        exact, self.low, self.high, self.to_type = _TYPE_RULES[point.type]
+        self.plain: Any = None if number < 0 else exact
+        """The Python type that needs no conversion, if a single tag shows the value as it is."""
+        self.number = number
+        """The number of its first tag. While the result is plain, the tag's sink is not kept up to date."""
+        self.entry_key = -1
+        """Names the block that reads it. A reference would make a cycle, which is never freed once it is frozen."""
+
+    @property
+    def sinks(self) -> tuple[Sink, ...]:
+        """That of a plain tag is made only when it is needed."""
+        if not self._sinks and self.number >= 0:
+            self._sinks = (Sink(self.number),)
+        return self._sinks
 
     def add(self, sink: Sink) -> None:
-        self.plain = None if self.sinks or sink.convert or sink.deadband else _EXACT_TYPES[self.point.type][0]
-        self.sinks += (sink,)
-        self.number = sink.number
+        others = self.sinks
+        self.plain = None if others or sink.convert or sink.deadband else _EXACT_TYPES[self.point.type][0]
+        self._sinks = (*others, sink)
+        if not others:
+            self.number = sink.number
 
 
 _Groups = defaultdict[Quality, tuple[list[int], list[Any]]]
@@ -142,8 +158,9 @@ def _detect_others(news: Iterable[tuple[Source, Any]], groups: _Groups) -> list[
     value: Any
     for source, result in news:
         before, source.result = source.result, result
+        sinks = source._sinks or source.sinks
         if type(before) is source.plain and source.low <= before <= source.high:
-            source.sinks[0].quality, source.sinks[0].value = _GOOD, before
+            sinks[0].quality, sinks[0].value = _GOOD, before
         value, quality = result if isinstance(result, Reading) else (result, _GOOD)
         if quality < BAD and (value := source.to_type(value)) is None:
             quality = Quality.DEVICE_FAILURE
@@ -151,9 +168,9 @@ def _detect_others(news: Iterable[tuple[Source, Any]], groups: _Groups) -> list[
         numbers, values = groups[quality]
         reported = before is not UNREAD and before is not LOST
         if quality >= BAD:
-            _turn_bad(source.sinks, quality, reported, numbers)
+            _turn_bad(sinks, quality, reported, numbers)
             continue
-        for sink in source.sinks:
+        for sink in sinks:
             shown = sink.convert(value) if sink.convert else value
             if type(shown) is Reading:
                 _show_outside_scale(sink, shown.value, max(quality, shown.quality), reported, groups)

@@ -111,7 +111,7 @@ class Scanner:
 
     def read_back(self, address: str, written: Value | None) -> None:
         """Read a point soon after a write, and pass on what it brings whatever the deadband."""
-        if self.schedule and (entry := self.schedule.entry_of.get(address)):
+        if self.schedule and (entry := self.schedule.entry_of(address)):
             self._read_backs.expect(self.schedule.sources[address], written)
             self._enqueue(entry, min(entry.due, time.monotonic()))
 
@@ -151,7 +151,7 @@ class Scanner:
         """Read these points now, whether due or not."""
         done: set[Entry] = set()
         for address in addresses:
-            while self.schedule and (entry := self.schedule.entry_of.get(address)) and entry not in done:
+            while self.schedule and (entry := self.schedule.entry_of(address)) and entry not in done:
                 done.add(entry)
                 await self._read(entry)
 

@@ -12,14 +12,17 @@ import itertools
 import math
 from array import array
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from operator import attrgetter, itemgetter
+from typing import Any, NamedTuple
 
 from bridge.driver import Block, Driver
+from bridge.mapping.compact import one_of_each_sort, shared_part
 from bridge.mapping.layout import Layout
-from bridge.points import Kind, lane_of
+from bridge.points import Point, lane_of
 from bridge.settings import DeviceSettings
+from bridge.tags import TagSpec
 from bridge.worker.changes import LOST, UNREAD, Sink, Source
 
 SPARE_SHARE = 2.0
@@ -49,6 +52,8 @@ class Entry:
     confirmed: float = 0.0
     """When its latest read was answered."""
     live: bool = True
+    key: int = -1
+    """What its sources know it by."""
 
     @property
     def station(self) -> str:
@@ -100,6 +105,18 @@ class Queue:
         return heap[0][0] if heap else math.inf
 
 
+class _Polling(NamedTuple):
+    """Where and how often a point is read."""
+
+    station: str
+    lane: str
+    period: float
+    parameter: bool
+    """It is read in spare time."""
+    wished: bool
+    """An entry under `tags` asks for this period, which then goes before that of the point's other tags."""
+
+
 class Schedule:
     """A schedule groups one device's polled points into blocks."""
 
@@ -109,49 +126,78 @@ class Schedule:
         self._settings = settings or driver.settings
         self.sources: dict[str, Source] = {}
         self.fragmented = False
-        self.entry_of: dict[str, Entry] = {}
-        """By the address of each polled point."""
         self.by_station: defaultdict[str, dict[Entry, None]] = defaultdict(dict)
-        self._entries: dict[Entry, None] = {}
+        self._entries: dict[int, Entry] = {}
+        self._keys = itertools.count()
         self._groups: defaultdict[tuple[str, float, bool], list[Source]] = defaultdict(list)
         self._members: defaultdict[str, list[Source]] = defaultdict(list)
         self._numbers: defaultdict[str, array[int]] = defaultdict(lambda: array("I"))
         """These two by station, made beforehand so that losing a large one does not hold the loop."""
-        for address, (period, parameter) in self._rates(layout).items():
-            source = self.sources[address]
-            self._members[source.point.station].append(source)
-            self._numbers[source.point.station].extend([sink.number for sink in source.sinks])
-            self._groups[lane_of(source.point), period, parameter].append(source)
+        groups = self._add_tags(layout.tags)
+        self._watch_stations(layout.offer.points, groups)
+        for group, run in itertools.groupby(zip(groups, self.sources.values(), strict=True), itemgetter(0)):
+            sources = list(map(itemgetter(1), run))
+            self._members[group.station] += sources
+            self._groups[group.lane, group.period, group.parameter] += sources
         self.replan()
 
-    def _rates(self, layout: Layout) -> dict[str, tuple[float, bool]]:
-        """The period of each point to poll, and whether it is read in spare time."""
-        settings = self._settings
-        wishes: defaultdict[str, list[float]] = defaultdict(list)
-        for number, spec in enumerate(layout.tags):
-            if spec.status or not spec.resolved:
-                continue
+    def _add_tags(self, tags: Sequence[TagSpec]) -> list[_Polling]:
+        """Make the sources. Returns how each is polled, in their order."""
+        sources, groups = self.sources, []
+        sorts: dict[Hashable, tuple[_Polling | None, bool, array[int]]] = {}
+        changed: dict[str, _Polling] = {}
+        for number, spec in enumerate(tags):
             point = spec.point
-            if point.address not in self.sources:
-                self.sources[point.address] = Source(point)
-            self.sources[point.address].add(Sink(number, spec))
-            if spec.scan or (spec.listed and not spec.is_parameter):
-                wishes[point.address].append(spec.scan or settings.scan)
-        rates, usual, slow = {}, (settings.scan, False), (settings.parameter_scan, True)
-        for address, source in self.sources.items():
-            if address in wishes:
-                rates[address] = min(wishes[address]), False
-            elif source.point.kind is Kind.PROCESS:
-                rates[address] = usual
-            else:
-                rates[address] = slow
-        watched = {self.sources[address].point.station for address, rate in rates.items() if rate <= usual}
-        for point in layout.offer.points:
-            if point.station not in watched:
-                watched.add(point.station)
-                self.sources.setdefault(point.address, Source(point))
-                rates[point.address] = usual
-        return rates
+            sort = sorts.get(key := (shared_part(spec), shared_part(point)))
+            if sort is None:
+                is_plain = spec.bit is None and not (spec.invert or spec.scale or spec.deadband)
+                sort = sorts[key] = self._polling(spec), is_plain, self._numbers[point.station]
+            polling, is_plain, numbers = sort
+            if polling is None:
+                continue
+            numbers.append(number)
+            source = sources.get(point.address)
+            if source is None:
+                source = sources[point.address] = Source(point, number if is_plain else -1)
+                groups.append(polling)
+                if is_plain:
+                    continue
+            elif polling.wished:
+                before = changed.get(point.address) or self._polling(tags[source.number])
+                if before and (not before.wished or polling.period < before.period):
+                    changed[point.address] = polling
+            source.add(Sink(number, spec))
+        return list(map(changed.get, sources, groups)) if changed else groups
+
+    def _polling(self, spec: TagSpec) -> _Polling | None:
+        """How this tag by itself would have its point polled. None if not at all."""
+        if spec.status or not spec.resolved:
+            return None
+        settings, place = self._settings, (spec.point.station, lane_of(spec.point))
+        if spec.scan or not spec.is_parameter:
+            return _Polling(*place, spec.scan or settings.scan, False, wished=bool(spec.scan or spec.listed))
+        return _Polling(*place, settings.parameter_scan, True, wished=False)
+
+    def _watch_stations(self, offered: Sequence[Point], groups: list[_Polling]) -> None:
+        """Poll the first point of each station that has none at the device's scan or faster."""
+        scan = self._settings.scan
+        watched = {group.station for group in set(groups) if (group.period, group.parameter) <= (scan, False)}
+        unwatched = {point.station for point in one_of_each_sort(offered)} - watched
+        changed = {}
+        for point in offered if unwatched else ():
+            if point.station in unwatched:
+                unwatched.remove(point.station)
+                changed[point.address] = _Polling(point.station, lane_of(point), scan, False, wished=False)
+                if point.address not in self.sources:
+                    self.sources[point.address] = Source(point)
+                    groups.append(changed[point.address])
+        if changed:
+            groups[:] = map(changed.get, self.sources, groups)
+
+    def entry_of(self, address: str) -> Entry | None:
+        """The block that reads a point, if it is polled."""
+        source = self.sources.get(address)
+        return self._entries.get(source.entry_key) if source else None
 
     def forget(self) -> None:
         """The next read of each point is passed on, whatever it brings."""
@@ -179,12 +225,12 @@ class Schedule:
             entry.live = False
 
     def entries(self) -> list[Entry]:
-        return list(self._entries)
+        return list(self._entries.values())
 
     def split(self, entry: Entry) -> list[Entry]:
         """Replace a block that was refused by its halves."""
         entry.live, self.fragmented = False, True
-        del self._entries[entry]
+        del self._entries[entry.key]
         for station in entry.stations:
             del self.by_station[station][entry]
         middle = len(entry.sources) // 2
@@ -193,7 +239,7 @@ class Schedule:
 
     def scan_time(self) -> float:
         lanes: defaultdict[str, float] = defaultdict(float)
-        for entry in self._entries:
+        for entry in self._entries.values():
             if not (entry.parameter or entry.refused):
                 lanes[entry.lane] += entry.duration
         return max(lanes.values(), default=0.0)
@@ -201,11 +247,13 @@ class Schedule:
     def _plan(self, sources: Sequence[Source], lane: str, period: float, parameter: bool) -> list[Entry]:
         entries = []
         for block in self._driver.plan([source.point for source in sources]):
-            stations = tuple(dict.fromkeys(point.station for point in block.points))
+            stations = tuple(dict.fromkeys(map(attrgetter("station"), one_of_each_sort(block.points))))
             entry = Entry(block, [self.sources[p.address] for p in block.points], lane, stations, period, parameter)
-            self.entry_of.update((point.address, entry) for point in block.points)
+            entry.key = key = next(self._keys)
+            for source in entry.sources:
+                source.entry_key = key
             for station in stations:
                 self.by_station[station][entry] = None
-            self._entries[entry] = None
+            self._entries[key] = entry
             entries.append(entry)
         return entries
