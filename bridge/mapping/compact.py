@@ -64,9 +64,9 @@ def copier(cls: type[T]) -> Callable[..., T]:
     return like
 
 
-def one_of_each_sort(objects: Sequence[T]) -> list[T]:
+def one_of_each_sort(objects: Sequence[Any]) -> list[Any]:
     """One object for each shared part, in the order in which those first come."""
-    return list(dict(zip(map(shared_part, objects), objects, strict=True)).values())
+    return list({item._shared: item for item in objects}.values())
 
 
 def _sharer(names: list[str]) -> Callable[..., Any]:

@@ -6,6 +6,8 @@ from typing import Any, Self
 
 from bridge.mapping.config import TagSettings
 
+_PART = 2000
+
 Row = tuple[str, str | None, str | None, TagSettings]
 """An entry's name, its address, its description, and its rules."""
 
@@ -49,7 +51,7 @@ class Entries(Mapping[str, TagSettings]):
     def with_key(self, key: str) -> dict[str, Any]:
         """By name, the value of one of the rules, for the entries that give it."""
         if len(self._names) != self._surveyed:
-            self._distinct = list(dict(zip(map(id, self._rules), self._rules, strict=True)).values())
+            self._distinct = list({id(rules): rules for rules in self._rules}.values())
             self._surveyed = len(self._names)
         if all(getattr(rules, key) is None for rules in self._distinct):
             return {}
@@ -83,13 +85,20 @@ class Entries(Mapping[str, TagSettings]):
     def __repr__(self) -> str:
         return repr(dict(self))
 
-    def __getstate__(self) -> tuple[bytes, list[TagSettings]]:
-        """`marshal` takes a fifth of the time that `pickle` would, during which the servers wait."""
-        return marshal.dumps((self._names, self._addresses, self._descriptions), 2), self._rules
+    def __getstate__(self) -> tuple[list[bytes], list[TagSettings]]:
+        """`marshal` is quicker than `pickle`. It gets small parts, as no other thread runs while it works on one."""
+        columns = self._names, self._addresses, self._descriptions
+        starts = range(0, len(self), _PART)
+        return [marshal.dumps([column[at : at + _PART] for column in columns], 2) for at in starts], self._rules
 
-    def __setstate__(self, state: tuple[bytes, list[TagSettings]]) -> None:
-        self._names, self._addresses, self._descriptions = marshal.loads(state[0])
-        self._rules, self._places = state[1], {}
+    def __setstate__(self, state: tuple[list[bytes], list[TagSettings]]) -> None:
+        parts, self._rules = state
+        self._names, self._addresses, self._descriptions, self._places = [], [], [], {}
+        for part in parts:
+            names, addresses, descriptions = marshal.loads(part)
+            self._names += names
+            self._addresses += addresses
+            self._descriptions += descriptions
 
     def for_worker(self) -> Self:
         """With empty descriptions, as a worker has no use for them."""

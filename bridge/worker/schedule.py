@@ -14,8 +14,8 @@ from array import array
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from operator import attrgetter, itemgetter
-from typing import Any, NamedTuple
+from operator import attrgetter
+from typing import Any
 
 from bridge.driver import Block, Driver
 from bridge.mapping.compact import one_of_each_sort, shared_part
@@ -105,7 +105,8 @@ class Queue:
         return heap[0][0] if heap else math.inf
 
 
-class _Polling(NamedTuple):
+@dataclass(eq=False, slots=True)
+class _Polling:
     """Where and how often a point is read."""
 
     station: str
@@ -135,10 +136,13 @@ class Schedule:
         """These two by station, made beforehand so that losing a large one does not hold the loop."""
         groups = self._add_tags(layout.tags)
         self._watch_stations(layout.offer.points, groups)
-        for group, run in itertools.groupby(zip(groups, self.sources.values(), strict=True), itemgetter(0)):
-            sources = list(map(itemgetter(1), run))
-            self._members[group.station] += sources
-            self._groups[group.lane, group.period, group.parameter] += sources
+        latest = None
+        for group, source in zip(groups, self.sources.values(), strict=True):
+            if group is not latest:
+                latest, members = group, self._members[group.station]
+                alike = self._groups[group.lane, group.period, group.parameter]
+            members.append(source)
+            alike.append(source)
         self.replan()
 
     def _add_tags(self, tags: Sequence[TagSpec]) -> list[_Polling]:
@@ -167,7 +171,7 @@ class Schedule:
                 if before and (not before.wished or polling.period < before.period):
                     changed[point.address] = polling
             source.add(Sink(number, spec))
-        return list(map(changed.get, sources, groups)) if changed else groups
+        return self._with_changes(groups, changed)
 
     def _polling(self, spec: TagSpec) -> _Polling | None:
         """How this tag by itself would have its point polled. None if not at all."""
@@ -191,8 +195,12 @@ class Schedule:
                 if point.address not in self.sources:
                     self.sources[point.address] = Source(point)
                     groups.append(changed[point.address])
-        if changed:
-            groups[:] = map(changed.get, self.sources, groups)
+        groups[:] = self._with_changes(groups, changed)
+
+    def _with_changes(self, groups: list[_Polling], changed: dict[str, _Polling]) -> list[_Polling]:
+        if not changed:
+            return groups
+        return [changed.get(address, group) for address, group in zip(self.sources, groups, strict=True)]
 
     def entry_of(self, address: str) -> Entry | None:
         """The block that reads a point, if it is polled."""
