@@ -15,6 +15,8 @@ from tests.benchmarks.subscriber import PATIENCE, connect, value_of
 from tests.plant import Plant, free_port, until
 
 PROCESS_DATA = 0xBD
+WORK = ("browsed", "notified", "read")
+"""What the clients count. If one kind got nothing done, the bridge was not under the intended load."""
 
 
 class Gaps:
@@ -87,7 +89,7 @@ async def watchdog(folder, size):
             require(status == 0, crowd.log.read_text())
             done = json.loads(crowd.log.read_text().splitlines()[-1])
             return [
-                *(Figure(f"{work} by the clients", count / seconds, "tags/s") for work, count in sorted(done.items())),
+                *(Figure(f"{work} by the clients", done.get(work, 0) / seconds, "tags/s", at_least=1) for work in WORK),
                 Figure("processes of the bridge with real-time priority", program.real_time()),
                 Figure("CPU of the bridge", 100 * (program.cpu() - cpu) / seconds, "% of core"),
                 Figure(f"bites in {seconds:g} s", simulator.get("watchdog.bites") - bites, at_most=0),
