@@ -2,6 +2,12 @@
 
 from typing import Any, Protocol
 
+from bridge.errors import UserError
+
+
+class NotShared(UserError):
+    """etcd has not carried out a request, or has not said so. A later try may succeed."""
+
 
 class SharedDocument(Protocol):
     """A shared document is JSON data in etcd, of up to 16 MB when compressed. The server gives it a version."""
@@ -19,7 +25,7 @@ class SharedDocument(Protocol):
     def write(self, document: Any, revision: int) -> int:
         """Replace the document of this revision, and return the new revision. It blocks too.
 
-        Raises `UserError`, also if another bridge has replaced the document meanwhile.
+        Raises `UserError`. That is `NotShared` if etcd is away, or another bridge has replaced the document meanwhile.
         """
 
     def report(self, fault: str | None) -> None:

@@ -6,14 +6,14 @@ import threading
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
-from bridge.errors import UserError
+from bridge.shared_document import NotShared
 
 _LOGIN_TIMEOUT = 3.0
 """etcd checks a password with bcrypt, which is slow by design."""
 _NEEDS_LOGIN = ("invalid auth token", "revision of auth store is old", "user name is empty")
 
 
-class EtcdError(UserError):
+class EtcdError(NotShared):
     """etcd has not carried out a request, or has not said so."""
 
 

@@ -110,6 +110,11 @@ class Snapshot:
         self.candidates = _below(entries, f"{ELECTION}/")
         self.leader = min(self.candidates.values(), key=lambda entry: entry.created, default=None)
 
+    def goes_back_from(self, earlier: "Snapshot") -> bool:
+        """Whether etcd was set up anew, or restored from a backup, since the earlier one."""
+        before, now = earlier.header, self.header
+        return earlier is not EMPTY and (before.cluster != now.cluster or before.revision > now.revision)
+
 
 def _below(entries: Mapping[str, Entry], prefix: str) -> dict[str, Entry]:
     return {key.removeprefix(prefix): entry for key, entry in entries.items() if key.startswith(prefix)}

@@ -41,6 +41,7 @@ class Sharing:
         self._topics = topics
         self._active = False
         self._snapshot = EMPTY
+        self._outdated = False
         self._heads: dict[str, Entry] = {}
         """Of the documents as this bridge last read or wrote them."""
         self._damaged: set[str] = set()
@@ -61,8 +62,7 @@ class Sharing:
 
     def start_over(self) -> None:
         """After a reload: a document that had no use may have one now."""
-        self._snapshot, self.taken = EMPTY, None
-        self._heads.clear()
+        self._outdated, self.taken = True, None
         self._note_all()
 
     def look(self) -> None:
@@ -126,23 +126,31 @@ class Sharing:
 
     async def _take_all(self) -> None:
         snapshot = self._candidate.snapshot
+        if self._outdated or snapshot.goes_back_from(self._snapshot):
+            self._outdated, self._snapshot = False, EMPTY
+            self._unwritten.update(self._heads)
+            self._heads.clear()
         if snapshot is self._snapshot:
             return
         self.obstacle = ""
-        for name in self._heads.keys() - snapshot.heads.keys():  # deleted, or written after the snapshot
-            del self._heads[name]
-            self._unwritten.add(name)
-        for name, entry in snapshot.heads.items():
-            if (topic := self._topic(name)) and entry != self._heads.get(name):
+        for name in self._heads.keys() | snapshot.heads.keys():
+            topic, entry, known = self._topic(name), snapshot.heads.get(name), self._heads.get(name)
+            if topic is None or entry == known or (known and known.modified > snapshot.header.revision):
+                continue
+            if entry:
                 await self._take(topic, name, entry)
                 self._heads[name] = entry
-                self._unwritten.add(name)
-        self._snapshot, self.taken = snapshot, snapshot.heads
+            else:
+                del self._heads[name]
+            self._unwritten.add(name)
+        self._snapshot = snapshot
+        self.taken = None if self._outdated else snapshot.heads
 
     async def _take(self, topic: Topic, name: str, entry: Entry) -> None:
         try:
             # What this bridge wrote itself may be older than what its state folder has.
-            if topic.for_all or not (self._active or Head.parse(SHARED + name, entry).bridge == self._name):
+            is_own = Head.parse(SHARED + name, entry).bridge == self._name and topic.export(name) is not None
+            if topic.for_all or not (self._active or is_own):
                 await topic.take(name, await asyncio.to_thread(self._documents.read, name, entry))
             self._damaged.discard(name)
         except Exception as error:

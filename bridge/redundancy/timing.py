@@ -13,7 +13,7 @@ import math
 import threading
 
 from bridge.last_exchange import uptime
-from bridge.redundancy.records import HOLDER, Holder, Snapshot, Stage
+from bridge.redundancy.records import EMPTY, HOLDER, Holder, Snapshot, Stage
 from bridge.worker.fence import Deadline
 
 MARGIN = 1.0
@@ -68,7 +68,7 @@ class Predecessor:
         self.holder: Holder | None = None
         self._leases = {lease}
         """Of all bridges that were seen. The longest stands in for that of a holder of whom etcd knows nothing."""
-        self._last: Snapshot | None = None
+        self._last = EMPTY
         self._seen_at = -math.inf
         self._identity: object = ()
         self._gone_at = math.inf
@@ -93,8 +93,7 @@ class Predecessor:
         if snapshot.holder is None and asked_at - self._seen_at > longest_lease:
             self._identity = ()  # a holder may have come meanwhile, and etcd may have lost it
         self._seen_at = now
-        if last and (last.header.cluster != snapshot.header.cluster or last.header.revision > snapshot.header.revision):
-            # etcd was set up anew or restored from a backup, and what it says of the holder may be old.
+        if snapshot.goes_back_from(last):  # what etcd says of the holder may be old
             self._distrust_until, self._identity = now + longest_lease, ()
         holder = self.holder = Holder.parse(HOLDER, snapshot.holder) if snapshot.holder else None
         identity = holder and (holder.bridge, holder.term)

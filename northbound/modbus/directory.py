@@ -3,14 +3,16 @@
 import asyncio
 import contextlib
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import structlog
 
 from bridge.checks import LoadedMapping
 from bridge.errors import UserError
+from bridge.role import Role, is_active
 from bridge.server import BridgeView
+from bridge.shared_document import NotShared
 from bridge.tags import Tag, TagSpec
 from bridge.wakeup import until_next
 from northbound.modbus.codec import Table
@@ -19,6 +21,7 @@ from northbound.modbus.placement import AllowedChanges, Finding, Placement, Slot
 from northbound.modbus.plan import Plan, make_plan
 from northbound.modbus.record import AssignmentsFile
 from northbound.modbus.settings import ModbusSettings
+from northbound.modbus.shared import SharedAssignments
 from northbound.modbus.units import DEFAULT_UNITS
 
 RETRY = 5.0
@@ -68,6 +71,13 @@ class Directory:
         """The mapping that is served. During a reload, which may yet fail, the bridge already has the next one."""
         self._allowed = AllowedChanges.NONE
         self._file = AssignmentsFile(bridge.state, settings.addresses, bridge.mapping.path)
+        document = bridge.shared_document("modbus")
+        self._shared = SharedAssignments(document, self._file.path) if document else None
+        self._agreed = self._shared is None
+        """The record is known to agree with that of the other bridges."""
+        self._assigning = self._shared is None
+        """Of a pair, only the active bridge hands out addresses."""
+        self._leave_pair: Callable[[], None] = lambda: None
         self._fresh: Fresh = {None}
         self._outdated: set[str] = set()
         self._wake = asyncio.Event()
@@ -81,6 +91,9 @@ class Directory:
     async def start(self) -> None:
         """`changed` and `reshaped` must be listening by now."""
         await asyncio.to_thread(self._file.refresh)
+        if self._shared and (redundancy := self._bridge.redundancy):
+            self._leave_pair = redundancy.changed.connect(self._follow_pair)
+            self._follow_pair()
         if not (self._file.was_found or self._settings.addresses or self._settings.listen.is_loopback):
             log.warning(NEW_ADDRESSES, state=str(self._bridge.state.folder))
         # A reload that starts this server may yet fail: its pinned addresses are recorded with `remap`.
@@ -88,6 +101,9 @@ class Directory:
         self._task = asyncio.create_task(self._follow())
 
     async def stop(self) -> None:
+        self._leave_pair()
+        if self._shared:
+            self._shared.document.report(None)
         async with self._updating:  # a thread may be writing the assignments
             if self._task:
                 self._task.cancel()
@@ -118,6 +134,16 @@ class Directory:
             self._outdated.add(device)
             self._wake.set()
 
+    def _follow_pair(self) -> None:
+        assert self._shared
+        was_assigning, self._assigning = self._assigning, is_active(self._bridge.redundancy)
+        if self._shared.is_behind and not (was_assigning and self._assigning):
+            self._agreed, self.by_number = False, {}
+            self.replies.clear()
+        if self._shared.is_behind or not self._agreed or (self._assigning and not was_assigning):
+            self._outdated.update(self._mapping.devices)
+            self._wake.set()
+
     async def _follow(self) -> None:
         while True:
             with contextlib.suppress(TimeoutError):
@@ -127,7 +153,7 @@ class Directory:
                 self._wake.clear()
                 outdated, self._outdated = self._outdated, set()
                 file_changed = await asyncio.to_thread(self._file.has_changed)
-                if self._record_error or file_changed:
+                if self._record_error or file_changed or self._must_compare():
                     outdated = set(self._mapping.devices)
                 # A device that a reload has changed waits for `remap`.
                 devices = [n for n in self._mapping.devices if n in outdated and self._matches_mapping(n)]
@@ -136,6 +162,10 @@ class Directory:
                         await self._update(devices)
                 except Exception:
                     log.exception("Modbus addresses were not updated")
+
+    def _must_compare(self) -> bool:
+        redundancy = self._bridge.redundancy
+        return not self._agreed and redundancy is not None and redundancy.role is not Role.NO_CONTACT
 
     def _matches_mapping(self, name: str) -> bool:
         device = self._bridge.devices.get(name)
@@ -157,9 +187,19 @@ class Directory:
         self.by_number = {unit.number: unit for unit in self.by_device.values()}
         if plan.default in self.by_device:
             self.by_number |= dict.fromkeys(DEFAULT_UNITS, self.by_device[plan.default])
+        if self._shared:
+            self._check_agreement(self._shared)
         self._fresh.intersection_update([None])
         self.replies.clear()
         self._log_findings(plan.findings)
+
+    def _check_agreement(self, shared: SharedAssignments) -> None:
+        self._agreed = not shared.fault and (self._agreed or not shared.is_behind)
+        if not self._agreed:
+            self.by_number = {}
+        if shared.fault:
+            self.by_device = {}
+        shared.document.report(shared.fault)
 
     def _build(
         self,
@@ -169,9 +209,17 @@ class Directory:
         undiscovered: set[str],
     ) -> tuple[Plan, dict[str, Unit]]:
         """Runs in a thread, and touches no value."""
+        shared, assigning = self._shared, self._assigning
+        allowed = self._allowed if assigning else AllowedChanges.NONE
         try:
             with self._file.amend() as assignments:
-                plan = make_plan(self._settings, mapping, assignments, self._allowed, specs, undiscovered)
+                if shared:
+                    shared.take_in(assignments)
+                plan = make_plan(self._settings, mapping, assignments, allowed, specs, undiscovered)
+                if shared:
+                    shared.publish(assignments, assigning)
+            if shared:
+                shared.note_recorded()
             plan.findings += self._file.warnings(assignments)
             record_error = ""
         except (OSError, UserError) as error:
@@ -181,16 +229,23 @@ class Directory:
             record_error = str(error)
             if isinstance(error, OSError):
                 record_error = f"cannot write {self._file.path}: {error.strerror}."
-        if record_error != self._record_error:
-            if record_error:
-                log.error("new tags get no Modbus address until it can be recorded", reason=record_error)
-            else:
-                log.info("Modbus addresses are recorded again")
-        self._record_error = record_error
+            elif shared and not (assigning or shared.fault) and isinstance(error, NotShared):
+                record_error = ""  # the role says that etcd is away, and a change of it brings another try
+        self._note_record_error(record_error)
         return plan, {
             name: self._unit(name, mapping.devices[name].driver_name, placement, tags.get(name, {}))
             for name, placement in plan.placements.items()
         }
+
+    def _note_record_error(self, record_error: str) -> None:
+        if record_error != self._record_error:
+            if self._shared and self._shared.fault:
+                log.error(self._shared.fault)
+            elif record_error:
+                log.error("new tags get no Modbus address until it can be recorded", reason=record_error)
+            else:
+                log.info("Modbus addresses are recorded again")
+        self._record_error = record_error
 
     def _unit(self, device: str, driver: str, placement: Placement, tags: dict[str, Tag]) -> Unit:
         registers, coils = (Image(table, placement, tags, self._fresh, self._report_unfit) for table in Table)
