@@ -4,11 +4,13 @@ import asyncio
 import contextlib
 import random
 
-from tests.faults import device_faults
+from tests.faults import broker_faults, device_faults
 from tests.faults.checker import RECOVERY_LIMIT, Checker
 from tests.faults.host_faults import FATAL, PASSING
 from tests.faults.pests import PESTS
 from tests.faults.record import BUSY_MACHINE, GOOD, Episode
+from tests.faults.server_faults import SERVER_FAULTS
+from tests.faults.servers import Servers
 from tests.faults.site import Site
 from tests.faults.subjects import BYSTANDER, SUBJECTS, TIMEOUT
 from tests.faults.witnesses import Witnesses
@@ -20,7 +22,9 @@ SETTLING = 1.5 * TIMEOUT * 2
 
 
 class Campaign:
-    def __init__(self, folder, seed, subjects=SUBJECTS, *, long=False, slack=BUSY_MACHINE, planted=False):
+    def __init__(
+        self, folder, seed, subjects=SUBJECTS, *, long=False, slack=BUSY_MACHINE, planted=False, servers=False
+    ):
         self.seed, self.long, self.slack = seed, long, slack
         self.subjects = subjects
         self.site = Site(folder, (BYSTANDER, *subjects), planted)
@@ -28,6 +32,8 @@ class Campaign:
         self.witnesses = Witnesses(self.site, self.random)
         self._stack = contextlib.AsyncExitStack()
         self._streams = {}
+        if servers:
+            self.site.servers = Servers(self.site, self.random("servers"), long=long)
 
     def random(self, purpose):
         """One stream for each purpose, so that the timing of one task does not change another's choices."""
@@ -46,13 +52,18 @@ class Campaign:
                 await site.list_addresses()
                 self.witnesses.start()
             await site.expect(2, "every device takes a write", self._written)
+            if site.servers:
+                await site.servers.begin()
         except BaseException:
             await self._stack.aclose()
             raise
         return self
 
-    async def __aexit__(self, *_):
-        await self._stack.aclose()
+    async def __aexit__(self, error, *_):
+        async with self._stack:
+            if self.site.servers and not error:
+                await self.witnesses.stop()
+                await self.site.servers.finish()
         site = self.site
         site.read_audit()
         for line in site.log:
@@ -61,9 +72,7 @@ class Campaign:
 
     async def _online(self):
         metrics = await self.site.metrics()
-        return metrics["device_online"] == len(self.site.subjects) and all(
-            value for name, value in metrics.items() if name.startswith("station_online")
-        )
+        return all(value for name, value in metrics.items() if name.startswith(("device_online", "station_online")))
 
     def _written(self):
         return len({write.device for write in self.record.writes if write.result == GOOD}) == len(self.site.subjects)
@@ -120,10 +129,17 @@ class Campaign:
                     async with self.episode(fault, []):
                         await PESTS[fault](self, random)
                 else:
-                    await (FATAL | PASSING)[fault](self, random)
+                    await (FATAL | SERVER_FAULTS | PASSING)[fault](self, random)
             await self.site.wait(pause)
             if after_each:
                 await after_each()
+
+    async def strike_brokers(self, until=None):
+        random = self.random("brokers")
+        for fault in self._rounds(random, broker_faults.BROKER_FAULTS, until):
+            async with asyncio.timeout(STUCK):
+                await broker_faults.strike(self, fault, random)
+            await self.site.wait(self.stretch(random, 2.0) if self.long else 0.5)
 
     def _rounds(self, random, faults, until):
         while True:

@@ -10,6 +10,7 @@ from collections import Counter, defaultdict
 from bridge.runtime.supervisor import STALL_GRACE
 from bridge.writes import QUEUE_WAIT
 from tests.faults.record import GONE, GOOD, Breach
+from tests.faults.server_rules import server_breaches
 from tests.faults.subjects import PATIENCE, PROMISED
 
 SILENCES = ("silent", "vanish")
@@ -49,10 +50,13 @@ class Checker:
 
     def breaches(self):
         checks = self._values, self._writes, self._audit, self._isolation, self._addresses, self._usage
-        return sorted(itertools.chain(self.record.breaches, *(check() for check in checks)), key=lambda one: one.at)
+        served = server_breaches(self.record, self.slack, self._values)
+        return sorted(
+            itertools.chain(self.record.breaches, served, *(check() for check in checks)), key=lambda one: one.at
+        )
 
-    def _values(self):
-        for sight in self.record.sights:
+    def _values(self, sights=None):
+        for sight in sights or self.record.sights:
             if sight.status != GOOD:
                 continue
             served, limit = sight.asked, PROMISED + self.slack

@@ -11,6 +11,7 @@ import psutil
 from asyncua import ua
 
 from bridge.worker.messages import HANG_LIMIT
+from tests.faults.served import HISTORY
 from tests.faults.subjects import PROMISED, SCAN
 from tests.faults.witnesses import connected, opcua_client
 from tests.plant import until
@@ -76,6 +77,8 @@ async def kill_main(campaign, _random):
         await site.stop(signal.SIGKILL)
         await campaign.witnesses.stop()
         await _outputs_drop(site, worker)
+        if site.servers:
+            await site.servers.export_history(keep=False)
         await campaign.start()
 
 
@@ -110,20 +113,13 @@ async def step_clock(campaign, random):
 
 
 async def _reshape(site, random):
-    """Add a tag ahead of all others, or remove it, and reload. The log may be unwritable, so metrics tell."""
+    """Add a tag ahead of all others, or remove it, and reload."""
     device = site.plant.mapping["devices"][random.choice(site.subjects).name]
     tags = {name: entry for name, entry in device["tags"].items() if name in ("input", "output")}
     if tags == device["tags"]:
         tags = {f"a{random.randrange(20)}": {"address": tags["input"]["address"]}, **tags}
     device["tags"] = tags
-    site.plant.save()
-    before = await site.reloads()
-    site.main.send_signal(signal.SIGHUP)
-
-    async def reloaded():
-        return await site.reloads() > before
-
-    await site.expect(4, "the mapping is reloaded", reloaded)
+    await site.reload()
 
 
 async def reload(campaign, random):
@@ -140,20 +136,22 @@ async def full_disk(campaign, random):
 
     async def noticed():
         now = await site.metrics()
-        return not now["history_recording"] and now["audit_lines_dropped_total"] > before["audit_lines_dropped_total"]
+        lost = "audit_lines_dropped_total", "history_samples_dropped_total"
+        return not now["history_recording"] and all(now[name] > before[name] for name in lost)
 
     async def resumed():
         return (await site.metrics())["history_recording"]
 
-    async with campaign.episode("full disk", []):
-        site.main.rlimit(resource.RLIMIT_FSIZE, (0, usual[1]))
-        try:
-            await _reshape(site, random)
-            await site.expect(7, "what a full disk costs is counted", noticed)
-            await site.wait(campaign.stretch(random, 0.5))
-        finally:
-            site.main.rlimit(resource.RLIMIT_FSIZE, usual)
-    await site.expect(4, "history resumes", resumed)
+    with site.servers.gap(HISTORY) if site.servers else contextlib.nullcontext():
+        async with campaign.episode("full disk", []):
+            site.main.rlimit(resource.RLIMIT_FSIZE, (0, usual[1]))
+            try:
+                await _reshape(site, random)
+                await site.expect(7, "what a full disk costs is counted", noticed)
+                await site.wait(campaign.stretch(random, 0.5))
+            finally:
+                site.main.rlimit(resource.RLIMIT_FSIZE, usual)
+        await site.expect(4, "history resumes", resumed)
 
 
 def damage(data, random):
@@ -168,6 +166,8 @@ async def damaged_state(campaign, random):
     async with campaign.episode("damaged state"):
         await campaign.witnesses.stop()
         await site.stop()
+        if site.servers:
+            await site.servers.export_history(keep=True)
         vital = [folder / "modbus.json", next(folder.glob("**/server.pem"))]
         for file in vital if campaign.long else vital[:1]:
             whole = file.read_bytes()

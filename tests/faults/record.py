@@ -140,6 +140,8 @@ class Record:
     standstills: list[float] = field(default_factory=list)
     breaches: list[Breach] = field(default_factory=list)
     """What a fault's own steps found amiss."""
+    served: object = None
+    """A `Served`, if the campaign tries the servers too."""
 
     def hold(self, device, tag, value, since, now):
         """The value changed at some time between `since` and `now`."""

@@ -1,11 +1,13 @@
 """The installed bridge and its simulators, with a record of what the simulators hold."""
 
 import asyncio
+import bisect
 import contextlib
 import csv
 import io
 import itertools
 import json
+import math
 import os
 import signal
 import struct
@@ -16,7 +18,7 @@ from pathlib import Path
 import aiohttp
 import psutil
 
-from tests.faults.record import Breach, Clock, Record, Take, Usage
+from tests.faults.record import Breach, Clock, Record, Take, Usage, wall_minus_monotonic
 from tests.northbound.opcua.client import add_user
 from tests.plant import Plant, execute, free_port, until
 
@@ -24,6 +26,8 @@ INSIDE = Path(__file__).with_name("inside")
 TICK = 0.02
 INPUT_PERIOD = 0.3
 USER = "engineer"
+REDEFINED = ("mover.target", "mover.word")
+"""Tags that reloads give other types on purpose."""
 
 
 class Site:
@@ -34,6 +38,10 @@ class Site:
         self.ports = {server: free_port() for server in ("opcua", "modbus", "web")}
         self.clock_offsets = [0]
         """Each that the bridge's clock has had."""
+        self._clock_settings = [(-math.inf, 0)]
+        self.servers = None
+        """A campaign that also tries the servers sets this before it enters the site."""
+        self._reloading = asyncio.Lock()
         # What the campaign does not need open stays at its default, the hosts to listen on among it.
         mapping = {
             "opcua": {"listen": self.ports["opcua"], "security": "none"},
@@ -43,7 +51,7 @@ class Site:
         }
         self.plant = Plant(folder, json.loads(json.dumps(mapping)))
         paths = [str(INSIDE), *filter(None, [os.environ.get("PYTHONPATH")])]
-        self._environment = {
+        self.environment = {
             "PYTHONPATH": os.pathsep.join(paths),
             "FAULTS_TASKS": str(folder / "tasks"),
             "FAULTS_PLANTED": "1" * planted,
@@ -56,10 +64,14 @@ class Site:
         """The lines of the bridge's earlier lives."""
 
     async def __aenter__(self):
+        if self.servers:
+            await self._stack.enter_async_context(self.servers)
         await self._stack.enter_async_context(self.plant)
+        if self.servers:
+            self.servers.prepare()
         (self.plant.folder / "tasks").mkdir()
         (self.plant.folder / "clock").write_bytes(bytes(8))
-        built = await execute("gcc", "-shared", "-fPIC", INSIDE / "clock.c", "-o", self._environment["LD_PRELOAD"])
+        built = await execute("gcc", "-shared", "-fPIC", INSIDE / "clock.c", "-o", self.environment["LD_PRELOAD"])
         assert built.status == 0, built.err
         add_user(self.plant, USER)
         for subject in self.subjects:
@@ -75,11 +87,15 @@ class Site:
             await self._stack.aclose()
 
     async def start(self):
-        await self.plant.run(env=self._environment)
+        await self.plant.run(env=self.environment)
+        if self.servers:
+            self.servers.note_start()
 
     async def stop(self, how=signal.SIGTERM):
         if running := self.plant.running:
             self.plant.running = None
+            if self.servers:
+                self.servers.note_stop(how)
             status = await running.stop(how)
             self.log += running.log_file.read_text(errors="replace").splitlines()
             if how == signal.SIGTERM and status:
@@ -116,8 +132,20 @@ class Site:
         """For the bridge's processes only."""
         if offset not in self.clock_offsets:
             self.clock_offsets.append(offset)
+        self._clock_settings.append((self.now(), offset))
         with (self.plant.folder / "clock").open("r+b") as file:
             file.write(struct.pack("q", offset))
+
+    def moments(self, stamp):
+        """The times at which the bridge's clock showed `stamp`, by the campaign's clock."""
+        now, real = self.now(), stamp - wall_minus_monotonic()
+        found = []
+        for offset in self.clock_offsets:
+            moment = self.now.at(real - offset)
+            near = (bisect.bisect(self._clock_settings, (moment + error,)) - 1 for error in (-0.2, 0.2))
+            if -1 < moment < now + 0.2 and any(self._clock_settings[place][1] == offset for place in near):
+                found.append(moment)
+        return tuple(found)
 
     async def metrics(self):
         """Each series, and the sum of each family, without the prefix."""
@@ -134,6 +162,18 @@ class Site:
     async def reloads(self):
         return (await self.metrics())['events_total{kind="reload",result="ok"}']
 
+    async def reload(self):
+        """Have the bridge take `plant.mapping`. The log may be unwritable, so metrics tell."""
+
+        async def reloaded():
+            return await self.reloads() > before
+
+        async with self._reloading:
+            self.plant.save()
+            before = await self.reloads()
+            self.main.send_signal(signal.SIGHUP)
+            await self.expect(4, "the mapping is reloaded", reloaded)
+
     async def list_addresses(self):
         """Each tag's unit, address and type."""
         done = await self.plant.command("tags", self.plant.path, "--format", "csv")
@@ -141,7 +181,7 @@ class Site:
         listing = {
             row["name"]: (int(row["modbus_unit"]), int(row["modbus_address"]), row["modbus_type"])
             for row in csv.DictReader(io.StringIO(done.out.lstrip("\ufeff")))
-            if row["modbus_address"]
+            if row["modbus_address"] and row["name"] not in REDEFINED
         }
         self.record.listings.append((self.now(), listing))
         return listing

@@ -17,6 +17,8 @@ from tests.faults.checker import GROWTH, thirds
 from tests.faults.host_faults import FATAL, PASSING
 from tests.faults.pests import PESTS
 from tests.faults.record import GOOD
+from tests.faults.server_faults import SERVER_FAULTS
+from tests.faults.server_rules import server_report
 
 PAUSE = 3.0
 
@@ -33,12 +35,13 @@ async def soak(campaign, seconds, fatal_share):
         gc.freeze()  # the record grows, and collecting it would stop the simulators
 
     async def host():
-        await campaign.strike_host([*FATAL, *PASSING, *PESTS], past(fatal_share), PAUSE, sample)
-        await campaign.strike_host([*PASSING, *PESTS], past(1), PAUSE, sample)
+        await campaign.strike_host([*FATAL, *PASSING, *SERVER_FAULTS, *PESTS], past(fatal_share), PAUSE, sample)
+        await campaign.strike_host([*PASSING, *SERVER_FAULTS, *PESTS], past(1), PAUSE, sample)
 
     async with campaign:
         async with asyncio.TaskGroup() as group:
             group.create_task(campaign.strike_devices(past(1)))
+            group.create_task(campaign.strike_brokers(past(1)))
             group.create_task(host())
         await campaign.site.list_addresses()
 
@@ -57,6 +60,7 @@ def report(campaign, checker):
     yield f"Writes: {len(record.writes)}"
     for (via, result), count in sorted(Counter((write.via, write.result) for write in record.writes).items()):
         yield f"  {via:<8}{result:<24}{count:>6}"
+    yield from server_report(record.served)
     yield "Medians in each third of a process's life"
     for process, parts in thirds(record.usage).items():
         times = [sample.at for sample in record.usage if f"{sample.process} {sample.pid}" == process]
@@ -75,7 +79,7 @@ def main(minutes, seed, slack, fatal):
         logging.getLogger(library).setLevel(logging.CRITICAL + 1)
     folder = Path(tempfile.mkdtemp(prefix="fieldbridge-soak-"))
     click.echo(f"The state, the log and the record will be in {folder}")
-    campaign = Campaign(folder, seed, long=True, slack=slack)
+    campaign = Campaign(folder, seed, long=True, slack=slack, servers=True)
     try:
         asyncio.run(soak(campaign, minutes * 60, fatal))
     finally:

@@ -76,6 +76,10 @@ class ModbusClient:
         value = None if answer.isError() else self._client.convert_from_registers(answer.registers, kind)
         return _status(answer), value
 
+    async def read_block(self, unit, address, count):
+        answer = await self._client.read_holding_registers(address, count=count, device_id=unit)
+        return _status(answer), answer.registers
+
     async def write(self, name, value):
         unit, address, kind = self._place(name)
         registers = self._client.convert_to_registers(value, kind)
@@ -120,6 +124,8 @@ class Witnesses:
                 async with connected(opcua_client(self._site)) as self.opcua, asyncio.TaskGroup() as group:
                     group.create_task(self._read_opcua())
                     group.create_task(self._read_modbus())
+                    if servers := self._site.servers:
+                        group.create_task(servers.control_room.watch(self.opcua, lambda: self._task))
                     for subject in self._site.subjects:
                         group.create_task(self._write(subject))
             except* LOST as errors:
@@ -137,6 +143,8 @@ class Witnesses:
         if data.SourceTimestamp:
             real = data.SourceTimestamp.timestamp() - wall_minus_monotonic()
             stamps = tuple(site.now.at(real - offset) for offset in site.clock_offsets)
+            if site.servers and data.StatusCode.is_good():
+                site.servers.note_change(name, data.Value.Value, data.SourceTimestamp.timestamp())
         self._note(Sight(asked, site.now(), via, *name.split("."), data.StatusCode.name, data.Value.Value, stamps))
 
     async def _read_opcua(self):

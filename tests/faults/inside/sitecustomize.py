@@ -17,3 +17,5 @@ signal.signal(signal.SIGUSR1, _count_tasks)
 
 if os.environ.get("FAULTS_PLANTED"):
     import planted  # noqa: F401
+if os.environ.get("FAULTS_SERVER_BUGS"):
+    import planted_servers  # noqa: F401
