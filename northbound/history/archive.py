@@ -42,6 +42,9 @@ SCHEMA = _VERSION_1 + _TO_VERSION_2
 
 FRESH_BYTES = 1_000_000
 """Every read goes through all of `fresh`, so it stays small."""
+_PAGE_BYTES = 4096
+"""A move rewrites a page for each tag. Once `fresh` has a page of samples for each, waiting saves little more."""
+_FEW_TAGS = 16
 JITTER = 2 * SECOND
 """A time that is behind the tag's last by less than this is moved just past it. More is a step of the clock."""
 LEAP = 86400 * SECOND
@@ -150,7 +153,9 @@ class Archive:
             # On a full disk the file keeps its size. If it shrank, another program could take all its room bit by bit.
             allowed = max(self.database.used(connection)[1] + max(room, 0), _SMALLEST_FILE)
             limit = min(settings.max_size, allowed)
-            if expiring or self._fresh_bytes > min(FRESH_BYTES, limit / 20):
+            if expiring or self._fresh_bytes > min(
+                FRESH_BYTES, limit / 20, _PAGE_BYTES * max(len(self._ids), _FEW_TAGS)
+            ):
                 self._sort(connection)
             steps = 0
             while steps < 2 or time.monotonic() < began + _TIDY_SECONDS:  # two, to outrun the one move above

@@ -3,16 +3,18 @@
 import contextlib
 import sqlite3
 import time
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator
 from operator import itemgetter
 from pathlib import Path
+from typing import Any
 
 from bridge.feed import STANDSTILL
 from bridge.history import EARLIEST, LATEST, NOT_RECORDED, SECOND, Sample
 from bridge.state import Unusable, check_version, explain
 from northbound.history.archive import FILE, VERSION
 from northbound.history.in_use import is_recording
-from northbound.history.samples import unpack
+from northbound.history.samples import unpack_all
 
 _MOST_ROWS = 4096
 _LONGEST_SILENCE = STANDSTILL + 1
@@ -20,7 +22,13 @@ _NEWEST = """
 SELECT max(time) FROM (
     SELECT max(time) AS time FROM fresh UNION ALL SELECT (SELECT max(time) FROM sorted WHERE tag = id) FROM tags
 )"""
-_SELECT = "SELECT time, quality, type, value FROM samples WHERE tag = ? AND time BETWEEN ? AND ? ORDER BY time"
+_SELECT = "SELECT time, quality, type, value FROM {} WHERE tag = ? AND time BETWEEN ? AND ? ORDER BY time {} LIMIT ?"
+_FRESH_ROWS_OF_TAG = 500
+"""With more than this for each tag, holding the rows of `fresh` costs more than going through it again."""
+_TAGS_AT_ONCE = 500
+_TIME = itemgetter(0)
+
+Row = tuple[int, int, int, Any]
 
 
 class Reader:
@@ -34,6 +42,10 @@ class Reader:
         self._connection = connection
         self._cancelled = cancelled
         self._gaps: dict[int | None, list[int]] = {}
+        self._opened: list[int] = []
+        """The tags of the tracks that have not been read yet."""
+        self._fresh: dict[int | None, list[Row]] = {}
+        """The rows of `fresh` for the tracks that were opened last, in the order of their times."""
 
     def names(self) -> list[str]:
         return [name for (name,) in self._connection.execute("SELECT name FROM tags ORDER BY name")]
@@ -46,6 +58,7 @@ class Reader:
     def track(self, name: str) -> "StoredTrack":
         """A name that was never recorded has an empty track."""
         found = self._connection.execute("SELECT id FROM tags WHERE name = ?", (name,)).fetchone()
+        self._opened += found or ()
         return StoredTrack(self, found[0] if found else None)
 
     def select(self, tag: int | None, low: int, high: int, limit: int, backwards: bool) -> list[Sample]:
@@ -57,9 +70,7 @@ class Reader:
         if tag not in self._gaps:
             self._gaps[tag] = self._unwritten_gaps(tag)
         samples += [Sample(gap, NOT_RECORDED, None) for gap in self._gaps[tag] if low <= gap <= high]
-        return sorted({sample.micros: sample for sample in samples}.values(), key=itemgetter(0), reverse=backwards)[
-            :limit
-        ]
+        return sorted({sample.micros: sample for sample in samples}.values(), key=_TIME, reverse=backwards)[:limit]
 
     def _unwritten_gaps(self, tag: int | None) -> list[int]:
         """The times of the gaps that the recorder will write when it resumes."""
@@ -77,8 +88,29 @@ class Reader:
         return bool(self._connection.execute("SELECT alive != ? FROM clock", (self.complete_until,)).fetchone()[0])
 
     def _stored(self, tag: int | None, low: int, high: int, limit: int, backwards: bool) -> list[Sample]:
-        query = f"{_SELECT} {'DESC' if backwards else 'ASC'} LIMIT ?"
-        return [unpack(*row) for row in self._connection.execute(query, (tag, low, high, limit)).fetchall()]
+        if self._opened and not self.interrupted:
+            self._hold_fresh()
+        query = _SELECT.format("sorted" if tag in self._fresh else "samples", "DESC" if backwards else "ASC")
+        rows = self._connection.execute(query, (tag, low, high, limit)).fetchall()
+        if fresh := self._fresh.get(tag):
+            if len(rows) == limit:
+                low, high = (rows[-1][0], high) if backwards else (low, rows[-1][0])
+            if within := fresh[bisect_left(fresh, low, key=_TIME) : bisect_right(fresh, high, key=_TIME)]:
+                # A row is in both if it has been moved since `fresh` was read.
+                both = rows + within
+                rows = sorted(dict(zip(map(_TIME, both), both, strict=True)).values(), key=_TIME, reverse=backwards)
+        return unpack_all(rows[:limit])
+
+    def _hold_fresh(self) -> None:
+        """`fresh` has no index, so it is gone through once for all open tracks. A row can only move on to `sorted`."""
+        tags, self._opened, self._fresh = self._opened[-_TAGS_AT_ONCE:], [], {}
+        most = _FRESH_ROWS_OF_TAG * len(tags)
+        query = f"SELECT tag, time, quality, type, value FROM fresh WHERE tag IN ({','.join('?' * len(tags))}) LIMIT ?"
+        rows = self._connection.execute(query, (*tags, most + 1)).fetchall()
+        if len(rows) <= most:
+            self._fresh = {tag: [] for tag in tags}
+            for row in sorted(rows, key=itemgetter(1)):
+                self._fresh[row[0]].append(row[1:])
 
 
 class StoredTrack:

@@ -73,7 +73,8 @@ async def _read(
         stamps = _STAMPS[parameters.TimestampsToReturn]
 
         def ask(reader: HistoryReader) -> list[Page]:
-            return [read_page(reader, cursor, len(cursors), room, stamps) for cursor in cursors.values()]
+            tracks = [(reader.track(cursor.name), cursor) for cursor in cursors.values()]  # first all: that is quicker
+            return [read_page(track, cursor, len(cursors), room, stamps) for track, cursor in tracks]
 
         try:
             pages = await recorder.query(ask)

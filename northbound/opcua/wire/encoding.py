@@ -54,7 +54,7 @@ class Mark(IntEnum):
 # Plain numbers: arithmetic on flags is too slow for each value.
 _VALUE, _STATUS, _SOURCE, _SERVER = map(int, Has)
 GOOD_VALUE = _VALUE | _SOURCE | _SERVER
-_UNIX_EPOCH = 116_444_736_000_000_000
+UNIX_EPOCH = 116_444_736_000_000_000
 _BYTE = [bytes([number]) for number in range(256)]
 
 uint32 = struct.Struct("<I").pack
@@ -88,7 +88,7 @@ def localized(text: str) -> bytes:
 
 
 def timestamp(unix: float) -> bytes:
-    return _int64(round(unix * 1e6) * 10 + _UNIX_EPOCH)
+    return _int64(round(unix * 1e6) * 10 + UNIX_EPOCH)
 
 
 def node_id(key: Key) -> bytes:
@@ -140,7 +140,7 @@ _RESPONSE_HEADER = struct.Struct("<BBHqII8x").pack
 
 def response_header(kind: int, handle: int, status: int = 0) -> bytes:
     """The type's NodeId in four bytes, then the header. It ends in zeros: no diagnostics, and no extension."""
-    return _RESPONSE_HEADER(1, 0, kind, time.time_ns() // 1000 * 10 + _UNIX_EPOCH, handle, status)
+    return _RESPONSE_HEADER(1, 0, kind, time.time_ns() // 1000 * 10 + UNIX_EPOCH, handle, status)
 
 
 def _packer(kind: DataType) -> Callable[[int, int, Any], bytes]:
