@@ -1,17 +1,21 @@
 """Cuts the answers of a history read into pages."""
 
 import functools
+import itertools
 import struct
 import time
+from bisect import bisect_right
 from collections.abc import Callable
 from typing import NamedTuple
 
 from bridge.history import SECOND, Track
 from bridge.values import DataType, Value
 from northbound.opcua import limits
-from northbound.opcua.history.raw import Progress, Read
+from northbound.opcua.history.raw import Progress, RawRead, Read
 from northbound.opcua.wire import encoding
 from northbound.opcua.wire.encoding import UNIX_EPOCH, Has
+
+_RAW_AT_ONCE = 250
 
 
 class Cursor(NamedTuple):
@@ -36,14 +40,21 @@ def read_page(track: Track, cursor: Cursor, sharers: int, room: int, stamps: tup
     deadline = time.monotonic() + limits.HISTORY_PAGE_SECONDS / sharers
     values: list[bytes] = []
     last = None
-    encode, clock = encoder(stamps), time.monotonic
-    for micros, status, value, kind in cursor.read.answers(track, cursor.progress, most + 1):
-        encoded = encode(micros, status, value, kind)
-        room -= len(encoded)
-        if values and (len(values) >= most or room < 0 or clock() > deadline):
+    encode, answers = encoder(stamps), cursor.read.answers(track, cursor.progress, most + 1)
+    at_once = _RAW_AT_ONCE if isinstance(cursor.read, RawRead) else 1  # any other answer may take long to find
+    while part := list(itertools.islice(answers, min(at_once, most - len(values)) or 1)):
+        encoded = list(itertools.starmap(encode, part))
+        sizes = list(itertools.accumulate(map(len, encoded)))
+        count = bisect_right(sizes, room)
+        if not values:
+            count = max(count, 1)
+        elif len(values) >= most or time.monotonic() > deadline:
+            count = 0
+        if count:
+            values += encoded[:count]
+            room, last = room - sizes[count - 1], part[count - 1].micros
+        if count < len(part):
             return Page(values, cursor._replace(progress=Progress(cursor.progress.done + len(values), last)))
-        values.append(encoded)
-        last = micros
     return Page(values, None)
 
 

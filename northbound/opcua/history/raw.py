@@ -68,10 +68,14 @@ class RawRead:
         near = self.first if last is None else last + step
         end = self.first + step if self.end == self.first else self.end
         far = (EARLIEST if self.backwards else LATEST) if end is None else end - step
-        for sample in track.between(*(near, far)[::step], backwards=self.backwards, expect=expect):
+        samples = track.between(*(near, far)[::step], backwards=self.backwards, expect=expect)
+        if not self.bounds:
+            yield from samples
+            return
+        for sample in samples:
             last = sample.micros
             yield sample
-        if self.bounds and last is not None:
+        if last is not None:
             if end is None:
                 yield Answer(last + step * SECOND, Status.BadBoundNotFound)  # an open end has no time of its own
             else:

@@ -1,9 +1,11 @@
 """The monitored item services (Part 4)."""
 
 import struct
+from collections.abc import Callable
 
 from asyncua import ua
 
+from bridge.tags import Tag
 from northbound.opcua import limits
 from northbound.opcua.pacing import paced, paced_parts
 from northbound.opcua.services.item_terms import Allowance, Terms
@@ -16,7 +18,7 @@ from northbound.opcua.status import Fault, Status
 from northbound.opcua.subscriptions.data_items import DataItem, Feed
 from northbound.opcua.subscriptions.event_filter import BadFilter
 from northbound.opcua.subscriptions.events import EventItem, Notifier
-from northbound.opcua.subscriptions.items import Mode
+from northbound.opcua.subscriptions.items import Item, Mode
 from northbound.opcua.subscriptions.registry import Subscriptions
 from northbound.opcua.wire import encoding
 from northbound.opcua.wire.ranges import parse_range
@@ -43,23 +45,22 @@ async def create(
     terms = Terms(trim, allowance)
     async for part in paced_parts(parameters.ItemsToCreate):
         outbox = publisher.find(parameters.SubscriptionId).outbox  # it may have ended during a pause
-        feeds, tags = subscriptions.feeds.get(), space.tags
+        feeds, tags, sampling = subscriptions.feeds.get(), space.tags, _samplings(space)
         for target, handle, wanted in part:
             try:
-                source: Feed | Node
+                item: Item
+                index_range = None
                 if isinstance(target, str) and wanted.mode in _MODES and (tag := tags.get(target)):
-                    source, index_range = Feed(tag.name, _VALUE, False, tag, space.tree.sampling(tag)), None
+                    item = DataItem(outbox, Feed(tag.name, _VALUE, False, tag, sampling(tag)), feeds)
                 else:
                     source, index_range = _source(space, target, wanted.mode)
-                for_events = isinstance(source, Node)
-                if len(outbox.items) >= allowance.items or (for_events and outbox.event_items >= allowance.events):
+                    if isinstance(source, Node):
+                        item = EventItem(outbox, source.key, notifier)
+                    else:
+                        item = DataItem(outbox, source, feeds)
+                if len(outbox.items) >= allowance.items or (item.of_events and outbox.event_items >= allowance.events):
                     request.connection.counts["monitored_items_refused"] += 1
                     raise Fault(Status.BadTooManyMonitoredItems)
-                item = (
-                    EventItem(outbox, source.key, notifier)
-                    if isinstance(source, Node)
-                    else DataItem(outbox, source, feeds)
-                )
                 revised = terms.apply(item, handle, wanted, parse_range(index_range) if index_range else ())
             except Fault as fault:
                 results.append(_failed(fault, encoding.EMPTY))
@@ -140,6 +141,18 @@ async def set_triggering(
 
     removed = await for_each(parameters.LinksToRemove, unlink)
     return await for_each(parameters.LinksToAdd, link) + removed
+
+
+def _samplings(space: AddressSpace) -> Callable[[Tag], float]:
+    """The tree's `sampling`, asked once for tags that are alike. It holds until the next pause."""
+    known: dict[object, float] = {}
+
+    def sampling(tag: Tag) -> float:
+        spec = tag.spec
+        key = tag.device, spec.scan, spec.status, spec.point.kind
+        return known[key] if key in known else known.setdefault(key, space.tree.sampling(tag))
+
+    return sampling
 
 
 def _source(space: AddressSpace, target: str | ua.ReadValueId, mode: int) -> tuple[Feed | Node, str | None]:
