@@ -147,3 +147,29 @@ async def test_a_cut_ends_the_term_and_its_writes_but_the_loss_of_a_member_does_
 
 def time_left(bridge):
     return bridge.embedded.pair._candidate.contact_until - time.clock_gettime(time.CLOCK_BOOTTIME)
+
+
+async def test_a_handover_keeps_outputs_only_if_it_is_sure_to_be_within_their_watchdog_time(tmp_path):
+    bus = {
+        "driver": "group3-dna",
+        "can": {"interface": "slcan", "channel": "/dev/ttyACM0", "bitrate": 500000},
+        "mac_check": "10ms",
+        "timeout": "5s",
+        "packet_rate": "5s",
+        "modules": {5: {"zeroes_on_disconnect": False}},
+        "writable": "*",
+        "simulation": {"modules": {5: {"parameters": {57: 1, 58: 60000}}}},
+    }
+    async with site_of(tmp_path, {"devices": {"bus": bus}}, Etcd(tmp_path / "etcd", members=1)) as site:
+        await site.skip_first_wait()
+        a, b = await site.pair()
+        await a.shows("bus.mac5.do0", False)
+        assert (await a.write("bus.mac5.do0", True)).ok
+        await pair_of(a).hand_over("test")
+        await a.stop()
+        assert (await b.shows("bus.mac5.do0")).value is True
+
+        # The first bridge's own exchanges.json is recent, but it cannot know what has happened since.
+        await b.stop()
+        await a.embed()
+        assert (await a.shows("bus.mac5.do0")).value is False
