@@ -1,6 +1,8 @@
 """`check` and `schema`."""
 
 import json
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import click
@@ -12,6 +14,7 @@ from bridge.mapping.loader import load
 from bridge.mapping.model import LoadedMapping
 from bridge.mapping.problems import Problem, Problems
 from bridge.mapping.schema import json_schema
+from bridge.redundancy import setup
 from bridge.runtime.server_set import check_files
 from bridge.storage.folder import State
 from bridge.worker.scan_plan import plan_scan
@@ -25,9 +28,12 @@ def check(path: Path, state: State) -> None:
     mapping = load(path, state)
     for warning in [*mapping.warnings, *_scan_warnings(mapping)]:
         click.echo(warning, err=True)
-    for section in mapping.sections:
+    file_checks: list[Callable[[], object]] = [partial(check_files, mapping, section) for section in mapping.sections]
+    if mapping.redundancy:
+        file_checks.append(partial(setup.connect, mapping.redundancy))  # it sends nothing
+    for file_check in file_checks:
         try:
-            check_files(mapping, section)
+            file_check()
         except UserError as error:  # no mistake of the mapping's: the bridge may run elsewhere, or as another user
             click.echo(f"{path}: warning: {error} A bridge that finds the same refuses this mapping.", err=True)
     tags = sum(len(layout.tags) for layout in mapping.layouts.values())

@@ -7,10 +7,12 @@ import time
 from datetime import UTC, datetime, timedelta
 
 import pytest
+from click.testing import CliRunner
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
+from bridge.cli.check import check
 from bridge.errors import UserError
 from bridge.events import EventKind
 from bridge.mapping.loader import load
@@ -70,9 +72,13 @@ def test_only_what_matters_is_a_difference(tmp_path):
 
 
 def test_a_missing_extra_or_password_file_stops_the_start(tmp_path, monkeypatch):
-    mapping = mapping_with(tmp_path, "{etcd: 127.0.0.1, name: a, username: me, password_file: none}")
+    section = "{etcd: 127.0.0.1, name: a, username: me, password_file: none}"
+    mapping = mapping_with(tmp_path, section)
     with pytest.raises(UserError, match=r"redundancy\.password_file"):
         Bridge(mapping, State(tmp_path))
+    (tmp_path / "plant.yaml").write_text(f"version: 1\nredundancy: {section}")
+    checked = CliRunner().invoke(check, [str(tmp_path / "plant.yaml"), "--state", str(tmp_path)])
+    assert (checked.exit_code, "warning: redundancy.password_file" in checked.output) == (0, True)
     monkeypatch.delitem(sys.modules, "bridge.redundancy.client")
     monkeypatch.setitem(sys.modules, "etcd3gw.client", None)
     with pytest.raises(UserError, match="needs the extra `redundancy`"):

@@ -158,7 +158,7 @@ async def test_a_handover_keeps_outputs_only_if_it_is_sure_to_be_within_their_wa
         "packet_rate": "5s",
         "modules": {5: {"zeroes_on_disconnect": False}},
         "writable": "*",
-        "simulation": {"modules": {5: {"parameters": {57: 1, 58: 60000}}}},
+        "simulation": {"modules": {5: {"parameters": {57: 1, 58: 60000, 60: 15}}}},
     }
     async with site_of(tmp_path, {"devices": {"bus": bus}}, Etcd(tmp_path / "etcd", members=1)) as site:
         await site.skip_first_wait()
