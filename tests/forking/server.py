@@ -11,6 +11,7 @@ import ctypes
 import fcntl
 import gc
 import importlib
+import io
 import json
 import os
 import pkgutil
@@ -79,6 +80,18 @@ def renumber(descriptors, numbers):
         os.close(spare)
 
 
+def reopen(stream):
+    """A stream remembers whether its file can seek and is a terminal, and the descriptor is now another file's."""
+    number = stream.fileno()
+    binary = io.FileIO(number, stream.mode, closefd=False)
+    if number == 0:
+        binary = io.BufferedReader(binary)
+    elif not stream.write_through:
+        binary = io.BufferedWriter(binary)
+    by_line = number == 2 or os.isatty(number)
+    return io.TextIOWrapper(binary, stream.encoding, stream.errors, "\n", by_line, stream.write_through)
+
+
 def set_command_line(words):
     """The product finds other bridges by /proc/PID/cmdline. Slashes before the program's path fill the room."""
     fields = Path("/proc/self/stat").read_text().rpartition(")")[2].split()
@@ -96,7 +109,7 @@ def become(request, descriptors):
     os.environ.update(request["environment"])
     if request["new_session"]:
         os.setsid()
-    sys.stdout.reconfigure(line_buffering=os.isatty(1))
+    sys.stdin, sys.stdout, sys.stderr = map(reopen, (sys.stdin, sys.stdout, sys.stderr))
     set_command_line(request["command_line"])
     os.close(request["started"])
 
