@@ -11,15 +11,15 @@ from collections import defaultdict
 from pathlib import Path
 
 from tests.benchmarks import reads as asking
-from tests.benchmarks.figures import Figure, ratio, require
+from tests.benchmarks.figures import Figure, Wrong, ratio, require
 from tests.benchmarks.idle import idle_demo
 from tests.benchmarks.processes import MEASURED, ramp_bridge
 from tests.benchmarks.ramp import address
 from tests.benchmarks.scale import SCAN
-from tests.benchmarks.subscriber import Habit, await_ramp, connect, session, subscribed
+from tests.benchmarks.subscriber import PATIENCE, Habit, await_ramp, connect, session, subscribed
 from tests.benchmarks.subscriptions import FLAT_OUT, flow
 from tests.benchmarks.watchdog import Gaps
-from tests.plant import COMMAND, ROOT, execute
+from tests.plant import COMMAND, ROOT, execute, until
 
 
 def install(baseline, folder):
@@ -169,6 +169,18 @@ async def listed(folder, size):
     return comparison.figures()
 
 
+async def _catch_up(subscriber):
+    """The first values of the last items wait behind the changes of the earlier ones."""
+
+    async def all_seen():
+        await subscriber.check()
+        with contextlib.suppress(Wrong):
+            subscriber.require_all_seen()
+            return True
+
+    await until(all_seen, "every tag has come", PATIENCE)
+
+
 async def running(folder, size):
     """CPU for a change on its way to a subscriber, and for the demo plant with no client"""
     comparison = Comparison(folder, size)
@@ -182,6 +194,7 @@ async def running(folder, size):
             ramp_bridge(home / "ramp", size.tags, FLAT_OUT) as (program, port),
             subscribed(port, size.tags, Habit(queue=200)) as subscriber,
         ):
+            await _catch_up(subscriber)
             flowing = await flow(program, [subscriber], size._replace(rounds=1))
             comparison.note(who, "a change", flowing.cost, "µs", 0.7)
     for who, home in comparison.turns(min(size.rounds, 3)):
