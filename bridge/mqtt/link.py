@@ -32,6 +32,8 @@ ECHO_GRACE = 1.0
 SLOW_LINK = 2000
 """Bytes a second. A message gets the time that it needs at this rate, on top of `timeout`."""
 _TICK = 0.25
+_TURN = 0.003
+"""How long publishing may hold the event loop."""
 _QUEUEING = 0.5
 """The window grows while answers take at most this much longer than the quickest one."""
 _SMALLEST_WINDOW, _LARGEST_WINDOW = 2000, 1_000_000
@@ -99,7 +101,7 @@ class BrokerLink:
         self._unpinged: list[Publication] = []
         self._pings: dict[int, tuple[float, list[Publication]]] = {}
         self._quickest = math.inf
-        self._echoed_at = 0.0
+        self._echoed_at = self._turn_ends = 0.0
 
     @property
     def heard_at(self) -> float:
@@ -160,8 +162,13 @@ class BrokerLink:
         self.record.has_subscribed = True
 
     async def wait_for_room(self) -> None:
-        """Call this before each `publish`. It also gives other tasks their turn."""
-        await asyncio.sleep(0)
+        """Call this before each `publish`. It also gives other tasks their turn.
+
+        Not for each message: on a busy loop, one message a turn would fall ever further behind the changes.
+        """
+        if time.monotonic() > self._turn_ends:
+            await asyncio.sleep(0)
+            self._turn_ends = time.monotonic() + _TURN
         if not self._has_room():
             self._ping_for_open_messages()
             await self._connection.until(self._has_room)

@@ -11,14 +11,16 @@ from typing import NamedTuple
 import structlog
 
 from bridge.broker_settings import BrokerSettings, Replay
-from bridge.feed import Feed
+from bridge.feed import Change, Feed
 from bridge.mqtt.connection import Message
 from bridge.mqtt.link import BrokerLink, Fate, Publication
-from bridge.mqtt.outbox import Outbox, Parcel
+from bridge.mqtt.outbox import Outbox, Parcel, worth_storing
 
 GATHER = 0.02
 """How long a change waits for others to share its message."""
 IDLE = 0.25
+BEHIND = 1.0
+"""A session that has taken no changes for this long is behind them."""
 PING_EVERY = 1.0
 """While changes wait to be settled."""
 REPLAY_DELAY = 5.0
@@ -52,7 +54,7 @@ class BrokerSession(ABC):
         self.unconfirmed: dict[str, str] = {}
         """By key, the topic of a last message for which the broker gave no evidence."""
         self.in_order = settings.replay is Replay.IN_ORDER
-        self._began = time.monotonic()
+        self._began = self._took_changes_at = time.monotonic()
         self._replay_delay = settings.replay_delay
         self._replay_at = math.inf
         self._caught_up = False
@@ -148,6 +150,27 @@ class BrokerSession(ABC):
         """From now, give subscribers the time to come back to a broker that has restarted."""
         delay = default if self._replay_delay is None else self._replay_delay
         self._replay_at = time.monotonic() + delay * self.link.record.delay_share
+
+    async def finish_round(self) -> None:
+        """Call this before `take_changes`, so that no older change has to be stored after those that it stores."""
+        if self._is_behind():
+            await self.link.wait_for_fates()
+
+    def take_changes(self) -> list[Change]:
+        """The feed's changes. If the link has fallen behind, only each tag's latest, and the others are stored.
+
+        Otherwise live values would grow ever older, and a tag that turns Bad would wait behind all of them.
+        """
+        changes, is_behind = self.feed.take(), self._is_behind()
+        self._took_changes_at = time.monotonic()
+        if not is_behind:
+            return changes
+        latest = {change[0]: change for change in changes}
+        self.outbox.store(worth_storing(change for change in changes if change is not latest[change[0]]))
+        return [change for change in changes if change is latest[change[0]]]
+
+    def _is_behind(self) -> bool:
+        return not (self.in_order or self.stopping) and time.monotonic() > self._took_changes_at + BEHIND
 
     async def take_backlog(self) -> Parcel | None:
         """About as many stored changes as the link carries at once, so that live ones soon have their turn."""

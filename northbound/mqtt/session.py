@@ -68,6 +68,7 @@ class JsonSession(BrokerSession):
         self._present_due = dict.fromkeys(sorted(self.feed.tags, key=lambda tag: tag.name))
         self.delay_replay(REPLAY_DELAY)
         while True:
+            await self.finish_round()
             last = self.stopping
             busy = await self._send_live()
             if last:
@@ -122,7 +123,7 @@ class JsonSession(BrokerSession):
 
     async def _send_live(self) -> bool:
         """The changes, and some present values. Returns whether more of those are due."""
-        changes = self.feed.take()
+        changes = self.take_changes()
         if self.in_order and self.outbox.has_backlog:
             self.outbox.store(worth_storing(changes))
             return False

@@ -70,7 +70,7 @@ class Publisher(BrokerSession):
 
     async def send_present(self) -> None:
         """Births, changes and deaths. All is decided, and left with the outbox, before the first pause."""
-        changes = self.feed.take()
+        changes = self.take_changes()
         now = time.time()
         alive = [owner for owner in self.catalog.owners if self._is_alive(owner)]
         newborn = [owner for owner in alive if owner not in self.born and not self._is_left_out(owner)]

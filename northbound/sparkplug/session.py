@@ -128,6 +128,8 @@ class NodeSession(Publisher):
                 self.settle()
             if not (replayed or self.birth_due):
                 await self.wait_for_changes()
+            if not self._leaving:
+                await self.finish_round()
 
     async def _prepare_births(self) -> None:
         while self._tags_changed:

@@ -18,6 +18,8 @@ GROUP, NODE, HOST, TOPIC = "plant", "edge", "scada", "json"
 GOOD_QUALITY = 192
 BIRTH_SPACING = 1.0
 """A rebirth stops all data, and may wait this long after the birth before it."""
+FRESH = 0.7
+"""A live value of this age shows that the bridge has caught up."""
 LOOK_PERIOD = 0.1
 DEATH_DELAY = 1.0
 """How much later than the broker a subscriber may learn of a death."""
@@ -69,7 +71,9 @@ class Subscriber:
 
     def shows_live(self, name, since):
         latest = self.latest.get(name)
-        return latest and latest.value is not None and any(since < at < latest.arrived + 1 for at in latest.moments)
+        if not latest or latest.value is None:
+            return False
+        return any(at > since and abs(latest.arrived - at) < FRESH for at in latest.moments)
 
     def _before_connecting(self, client):
         pass
