@@ -81,6 +81,8 @@ class Card:
         self._recent: dict[CardError, float] = {}
         self._streaks = ErrorStreaks(len(image.areas))
         self._sent = MessageCounter(self.dualport, System.SENT)
+        self._received = self.dualport.read(System.RECEIVED, 4)
+        self._sent_when_received = 0
         self.last_kick = host.last_exchange()
         self._by_meters = image.mode is Mode.SERIAL
         self.has_no_heartbeat = self._by_meters and image.areas[0].use is Use.PORT
@@ -275,7 +277,19 @@ class Card:
             if self._names(error, area):
                 text = codec.error_meaning(self.image.mode, error[0])[0]
                 return f"{area.station} is offline: {text}. Check its address switch, its jumpers and `type`."
-        return f"{area.station} is offline. Check its address switch, its jumpers and `type`." if flagged else None
+        if flagged:
+            return f"{area.station} is offline. Check its address switch, its jumpers and `type`."
+        if self._nothing_is_answered():
+            return f"{area.station} is offline: no board answers. Check the fibres for damage and loose connectors."
+        return None
+
+    def _nothing_is_answered(self) -> bool:
+        """Whether the card has sent ten rounds of messages and received none. It stands in for the offline flags."""
+        sent, received = self._sent.read(), self.dualport.read(System.RECEIVED, 4)
+        if received != self._received:
+            self._received, self._sent_when_received = received, sent
+        unanswered = sent - self._sent_when_received
+        return self.image.mode.has_boards and unanswered >= codec.OFFLINE_AFTER * len(self.image.areas)
 
     def _names(self, error: CardError, area: Area) -> bool:
         code, detail = error
@@ -291,6 +305,8 @@ class Card:
             return True
         if self.has(Feature.OFFLINE_FLAG):
             return bool(self.cells[area.state])
+        if self._nothing_is_answered():
+            return True
         return any(error == _ANY_BREAK or self._names(error, area) for error in self._streaks.lasting)
 
     async def judge_errors(self, limit: float) -> None:

@@ -312,3 +312,18 @@ async def test_a_stop_that_failed_is_not_reported_as_done_at_the_second_try(make
     for _ in range(2):
         with pytest.raises(NoAnswer):
             await rig.call("card.stop")
+
+
+@pytest.mark.parametrize("firmware", ["5.0b", "4.2f"])
+async def test_without_offline_flags_a_loop_that_spoils_every_packet_is_lost(make_rig, firmware):
+    """The error "bad packet" names no board, and the loop status shows no break."""
+    rig = await make_rig(boards=[HOLDS], parameters=False, simulation={"firmware": firmware})
+    await switch_on(rig)
+    await rig.simulator.switch(Fault.FLIP, True)
+    with pytest.raises(Unreachable, match="no board answers"):
+        await rig.write("di0.b1.ao0", 3.0)
+    await until(lambda: "di0.b1" in rig.host.lost)
+    await rig.simulator.switch(Fault.FLIP, False)
+    await rig.rounds()
+    assert driven(rig) == [2.0, 0.0]
+    await rig.write("di0.b1.ao1", 1.0)
