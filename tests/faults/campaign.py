@@ -2,12 +2,15 @@
 
 import asyncio
 import contextlib
+import math
 import random
 
-from tests.faults import broker_faults, device_faults
+from tests.faults import broker_faults, device_faults, reconfigurations
 from tests.faults.checker import RECOVERY_LIMIT, Checker
+from tests.faults.device_faults import RESTARTS
 from tests.faults.host_faults import FATAL, PASSING
 from tests.faults.pests import PESTS
+from tests.faults.readings import readings_of
 from tests.faults.record import BUSY_MACHINE, GOOD, Episode
 from tests.faults.server_faults import SERVER_FAULTS
 from tests.faults.servers import Servers
@@ -17,6 +20,7 @@ from tests.faults.witnesses import Witnesses
 
 STUCK = 170.0
 """A fault that takes longer has hung, and would leave the rest of a long run without any."""
+RUN_OF_BREACHES = 3.0
 SETTLING = 1.5 * TIMEOUT * 2
 """A fault's last late reply may still cost a device its retries."""
 
@@ -32,6 +36,9 @@ class Campaign:
         self.witnesses = Witnesses(self.site, self.random)
         self._stack = contextlib.AsyncExitStack()
         self._streams = {}
+        self.turns = {subject.name: asyncio.Lock() for subject in subjects}
+        """A device has one fault of its own at a time."""
+        self.readings = {one.name: readings_of(one, self.random(f"readings of {one.name}")) for one in subjects}
         if servers:
             self.site.servers = Servers(self.site, self.random("servers"), long=long)
 
@@ -45,6 +52,8 @@ class Campaign:
     async def __aenter__(self):
         site = await self._stack.enter_async_context(self.site)
         self._stack.push_async_callback(self.witnesses.stop)
+        for subject in self.subjects:
+            reconfigurations.prepare(subject, site.plant.simulators[subject.name])
         try:
             async with self.episode("start"):
                 await site.start()
@@ -107,15 +116,18 @@ class Campaign:
         """A fault that ends later takes over the wait for this device."""
         return any(device in other.devices and other.end > episode.end for other in self.record.episodes[-200:])
 
-    async def strike_devices(self, until=None):
-        """Each device's faults in shuffled order, all devices at once: one round, or rounds up to `until`."""
+    async def strike_devices(self, until=None, chosen=None):
+        """Each device's faults in shuffled order, all devices at once: one round, or rounds up to `until`.
+
+        `chosen` gives the faults by device, in place of all that each can have.
+        """
 
         async def strike(subject):
             random = self.random(f"faults of {subject.name}")
-            faults = device_faults.faults_of(self.site, subject)
+            faults = chosen[subject.name] if chosen else device_faults.faults_of(self.site, subject)
             for fault in self._rounds(random, faults, until):
                 await device_faults.strike(self, subject, fault, random)
-                await self.site.wait(self.stretch(random, 1.0) if self.long else 0.1)
+                await self.site.wait(self.stretch(random, subject.rest) if self.long else 0.1)
 
         async with asyncio.TaskGroup() as group:
             for subject in self.subjects:
@@ -129,7 +141,7 @@ class Campaign:
                     async with self.episode(fault, []):
                         await PESTS[fault](self, random)
                 else:
-                    await (FATAL | SERVER_FAULTS | PASSING)[fault](self, random)
+                    await (FATAL | SERVER_FAULTS | PASSING | RESTARTS)[fault](self, random)
             await self.site.wait(pause)
             if after_each:
                 await after_each()
@@ -170,7 +182,12 @@ class Campaign:
         lines = [
             f"seed {self.seed}: {len(breaches)} breaches; this process stood still {self.site.now.stood_still:.1f} s"
         ]
-        for breach in breaches[:most]:
+        latest, firsts = {}, []
+        for breach in breaches:  # of a run of like breaches, only the first is shown
+            if breach.at - latest.get(breach[:3], -math.inf) > RUN_OF_BREACHES:
+                firsts.append(breach)
+            latest[breach[:3]] = breach.at
+        for breach in firsts[:most]:
             near = [
                 f"{one.fault} {one.begin:.2f}-{one.end:.2f}"
                 for one in self.record.episodes

@@ -9,16 +9,16 @@ from collections import Counter, defaultdict
 
 from bridge.runtime.supervisor import STALL_GRACE
 from bridge.writes import QUEUE_WAIT
-from tests.faults.record import GONE, GOOD, Breach
+from tests.faults.fault_names import LADDER_STOPPED, OUTPUT_GONE, SILENCES
+from tests.faults.output_checks import dropped_outputs, stray_writes
+from tests.faults.record import GONE, GOOD, UNSURE, Breach
 from tests.faults.server_rules import server_breaches
 from tests.faults.subjects import PATIENCE, PROMISED
 
-SILENCES = ("silent", "vanish")
 FREEZES = ("stop main", "hang main")
 STANDSTILLS = ("stop worker", "hang worker")
 UNLOGGED = ("kill main", "full disk", "damaged state")
 """Faults that may cost the audit log its latest lines."""
-NOT_SENT = {"BadNoCommunication", "BadTooManyOperations", "BadOutOfRange", "BadNotWritable", "01", "02", "03", "06"}
 NO_SUCH_ADDRESS = {"BadNodeIdUnknown", "02", "0A"}
 RECOVERY_LIMIT = 45.0
 PUBLISHING = 0.2
@@ -46,14 +46,24 @@ class Checker:
             for device in episode.devices:
                 self._episodes[device].append(episode)
                 if episode.fault in SILENCES:
-                    self._silences[device].append(episode)
+                    self._silences[device, "input"].append(episode)
+                if episode.fault in SILENCES | OUTPUT_GONE:
+                    self._silences[device, "output"].append(episode)
 
     def breaches(self):
-        checks = self._values, self._writes, self._audit, self._isolation, self._addresses, self._usage
+        checks = self._values, self._writes, self._outputs, self._audit, self._isolation, self._addresses, self._usage
         served = server_breaches(self.record, self.slack, self._values)
         return sorted(
             itertools.chain(self.record.breaches, served, *(check() for check in checks)), key=lambda one: one.at
         )
+
+    def output_breaches(self):
+        """Those of writes and outputs alone, which take little time to find."""
+        return sorted([*self.record.breaches, *self._writes(), *self._outputs()], key=lambda one: one.at)
+
+    def _outputs(self):
+        yield from dropped_outputs(self.record, self.subjects, self.slack)
+        yield from stray_writes(self.record, self.subjects)
 
     def _values(self, sights=None):
         for sight in sights or self.record.sights:
@@ -94,7 +104,7 @@ class Checker:
         for span in reversed(spans[max(place - 100, 0) : place]):
             if signal.same(span.value, sight.value):
                 moment = min(span.end, latest)
-                for silence in self._silences[sight.device]:
+                for silence in self._silences[key]:
                     if silence.begin < moment < silence.end:
                         moment = silence.begin
                 if moment >= span.begin:
@@ -115,7 +125,7 @@ class Checker:
         confirmed, latest = set(), {}
         for take in self.record.takes:
             output = self.subjects[take.device].output
-            if take.value == 0:
+            if take.value == 0 or self.subjects[take.device].is_side(take.address):
                 continue
             what = f"{take.address} became {take.value}"
             own = writes[take.device]
@@ -138,7 +148,7 @@ class Checker:
 
     def _wrongly_taken(self, take, write, what, taken_before, overtaken):
         late = take.at > self._deadline(write)
-        if write.forbidden or write.result in NOT_SENT:
+        if write.forbidden or write.result not in {GOOD, *UNSURE}:
             yield Breach(2, "refused, yet sent", take.device, take.at, f"{what}: {write}")
         elif late and taken_before:
             yield Breach(3, "energised again", take.device, take.at, f"{what}: {write}")
@@ -149,6 +159,10 @@ class Checker:
 
     def _deadline(self, write):
         """Without an answer, the client knows only that a write does not wait for ever."""
+        if write.result != GOOD and self.record.switches(write.device, write.sent).get("keeps_commands"):
+            for one in self._episodes[write.device]:
+                if one.fault == LADDER_STOPPED and one.covers(write.sent, write.ended):
+                    return max(one.recovered, write.ended + QUEUE_WAIT + PATIENCE)  # the PiC itself has kept it
         return write.ended + (QUEUE_WAIT + PATIENCE if write.result == GONE else IN_FLIGHT + self.slack)
 
     def _audit(self):

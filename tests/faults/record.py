@@ -3,7 +3,7 @@
 import bisect
 import math
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -13,6 +13,8 @@ LONGEST_STEP = 0.06
 NOTICEABLE = 0.25
 GOOD = "Good"
 GONE = "no connection"
+UNSURE = frozenset({GONE, "BadTimeout", "0B"})
+"""The device may or may not have taken such a write. Every other result but GOOD is a refusal."""
 
 
 class Clock:
@@ -107,6 +109,14 @@ class Episode:
         return self.begin <= end and begin <= self.recovered
 
 
+class Reading(NamedTuple):
+    """From this time on, the device's simulator has had these switches."""
+
+    at: float
+    device: str
+    switches: dict
+
+
 class Usage(NamedTuple):
     at: float
     process: str
@@ -142,6 +152,12 @@ class Record:
     """What a fault's own steps found amiss."""
     served: object = None
     """A `Served`, if the campaign tries the servers too."""
+    readings: list[Reading] = field(default_factory=list)
+    side_writes: Counter = field(default_factory=Counter)
+    """By device, address and result."""
+
+    def switches(self, device, at):
+        return next((one.switches for one in reversed(self.readings) if one.device == device and one.at <= at), {})
 
     def hold(self, device, tag, value, since, now):
         """The value changed at some time between `since` and `now`."""

@@ -23,7 +23,7 @@ from tests.northbound.opcua.client import add_user
 from tests.plant import Plant, execute, free_port, until
 
 INSIDE = Path(__file__).with_name("inside")
-TICK = 0.02
+TICK = 0.03
 INPUT_PERIOD = 0.3
 USER = "engineer"
 REDEFINED = ("mover.target", "mover.word")
@@ -59,7 +59,8 @@ class Site:
             "LD_PRELOAD": str(folder / "clock.so"),
         }
         self._stack = contextlib.AsyncExitStack()
-        self._looked = self.now()
+        self._looked = {}
+        """When each signal was last looked at, by device and tag."""
         self.log = []
         """The lines of the bridge's earlier lives."""
 
@@ -124,9 +125,12 @@ class Site:
             await asyncio.sleep(left)
 
     def reset(self, subject):
-        """Looks at once, as a write could hide the reset before the next tick."""
         self.plant.simulators[subject.name].reset()
-        self._look(self._looked)
+        self.look()
+
+    def look(self):
+        """Note a change of a device at once, as a write could hide it before the next tick."""
+        self._look(itertools.product(self.subjects, ("input", "output")))
 
     def set_clock(self, offset):
         """For the bridge's processes only."""
@@ -213,19 +217,21 @@ class Site:
     async def _watch(self):
         """Moves the inputs, and looks for outputs that have changed with no write, as after a watchdog's bite."""
         moved, counts = -INPUT_PERIOD, itertools.count()
+        may_drop = [(subject, "output") for subject in self.subjects if subject.watchdog]
         while True:
             now = self.now()
-            self._look(self._looked)
+            self._look(may_drop)
             if now - moved >= INPUT_PERIOD:
                 moved, count = now, next(counts)
+                self.look()
                 for subject in self.subjects:
                     self.plant.simulators[subject.name].set(subject.input.address, subject.input.rung(count))
-                self._look(now)
-            self._looked = now
+                self._look((subject, "input") for subject in self.subjects)
             await asyncio.sleep(TICK)
 
-    def _look(self, since):
-        for subject, tag in itertools.product(self.subjects, ("input", "output")):
+    def _look(self, signals):
+        for subject, tag in signals:
+            since, self._looked[subject.name, tag] = self._looked.get((subject.name, tag), 0), self.now()
             address, spans = getattr(subject, tag).address, self.record.held[subject.name, tag]
             value = self.plant.simulators[subject.name].get(address)
             if not spans or value != spans[-1].value:

@@ -13,8 +13,8 @@ from tests.faults.site import USER
 from tests.northbound.opcua.client import PASSWORD, node
 from tests.plant import PATIENCE
 
-READ_PERIOD = 0.1
-MODBUS_PERIOD = 0.2
+READ_PERIOD = 0.2
+MODBUS_PERIOD = 0.4
 WRITE_PAUSE = (0.2, 0.9)
 TAGS = ("input", "output")
 LOST = (OSError, ua.UaError, ModbusException)

@@ -16,6 +16,7 @@ def _count_tasks(*_):
 signal.signal(signal.SIGUSR1, _count_tasks)
 
 if os.environ.get("FAULTS_PLANTED"):
+    import mended  # noqa: F401
     import planted  # noqa: F401
 if os.environ.get("FAULTS_SERVER_BUGS"):
     import planted_servers  # noqa: F401

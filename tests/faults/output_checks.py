@@ -1,0 +1,63 @@
+"""Holds a record against the rule that no output is switched off without a reason. No I/O."""
+
+import bisect
+from collections import defaultdict
+
+from tests.faults import fault_names as names
+from tests.faults.record import GOOD, Breach
+from tests.faults.subjects import PATIENCE, PROMISED
+
+HARMLESS = frozenset({"stop main", names.SIDE_WRITES})
+"""Faults that may turn tags Bad, while the worker goes on feeding every watchdog."""
+FORGIVEN_EVERY = 60.0
+"""With slack, a worker may have stood still unseen. So a watchdog may bite once in this time."""
+
+
+def dropped_outputs(record, subjects, slack):
+    """A breach for each output that went to zero without a reason. No client of the campaign writes a zero."""
+    values, forgiven = defaultdict(float), {}
+    for take in record.takes:
+        subject = subjects.get(take.device)
+        if subject is None or take.address != subject.output.address:
+            continue
+        before, values[take.device] = values[take.device], take.value
+        if take.value or not before or _has_reason(record, subject, take.at, before):
+            continue
+        if slack and subject.watchdog and take.at - forgiven.get(take.device, -FORGIVEN_EVERY) >= FORGIVEN_EVERY:
+            forgiven[take.device] = take.at
+            continue
+        yield Breach(3, "dropped unasked", take.device, take.at, f"{take.address} fell from {before} to 0")
+
+
+def _has_reason(record, subject, at, before):
+    faults = {one.fault for one in record.episodes if subject.name in one.devices and one.covers(at, at)}
+    if faults & subject.dropped_by:
+        return True
+    if subject.watchdog or zeroes_at_reconnection(record, subject.name, at):
+        place = bisect.bisect(record.standstills, at)
+        if faults - HARMLESS - names.SINGLE_MESSAGES or (place and at - record.standstills[place - 1] < PROMISED):
+            return True
+    return subject.undoes and any(
+        write.device == subject.name
+        and write.result != GOOD
+        and write.sent <= at <= write.ended + PATIENCE
+        and subject.output.same(write.value, before)
+        for write in record.writes
+    )
+
+
+def zeroes_at_reconnection(record, device, at):
+    """A DNA whose output assembly shows nothing cannot tell a new connection what it holds."""
+    return record.switches(device, at).get("assembly") == "zeros"
+
+
+def stray_writes(record, subjects):
+    """A breach for each write that reached the place of a loop which had moved away."""
+    for episode in record.episodes:
+        if episode.fault != names.LOOPS_MOVED:
+            continue
+        for take in record.takes:
+            # A write that has just been checked against the directory cannot be called back.
+            is_meanwhile = take.device in episode.devices and episode.begin + PATIENCE < take.at < episode.end
+            if is_meanwhile and take.address == subjects[take.device].output.address:
+                yield Breach(2, "went astray", take.device, take.at, f"another loop's setpoint became {take.value}")

@@ -1,0 +1,38 @@
+"""Writes to points other than the watched output: strings, custom fields and stored parameters."""
+
+import contextlib
+
+from asyncua import ua
+
+from tests.faults.record import GOOD, UNSURE
+from tests.faults.witnesses import LOST, write_value
+
+
+async def write_sides(campaign, subject, random):
+    """Each verdict is true, and no neighbour changes."""
+    site = campaign.site
+    simulator = site.plant.simulators[subject.name]
+    for side in subject.sides:
+        for neighbour, value in side.neighbours.items():
+            simulator.set(neighbour, value)
+        before = simulator.get(side.address)
+        value = random.choice([value for value in side.values if value != before])
+        result = await _write(campaign.witnesses.opcua, f"{subject.name}.{side.address}", value)
+        after = simulator.get(side.address)
+        site.record.side_writes[subject.name, side.address, result] += 1
+        what = f"{side.address} is {after!r} after a write of {value!r}, which was answered {result}"
+        if result == GOOD and after != value:
+            site.breach(2, "good, but not taken", what, subject.name)
+        elif result not in {GOOD, *UNSURE} and after != before:
+            site.breach(2, "refused, yet sent", what, subject.name)
+        for neighbour, held in side.neighbours.items():
+            if simulator.get(neighbour) != held:
+                site.breach(2, "went astray", f"{neighbour} has changed: {what}", subject.name)
+
+
+async def _write(client, name, value):
+    # The bridge may be restarting, and asyncua then fails in one more way.
+    with contextlib.suppress(*LOST, AttributeError):
+        (status,) = await client.uaclient.write(ua.WriteParameters([write_value(name, value)]))
+        return status.name
+    return "BadTimeout"
