@@ -2,7 +2,7 @@
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 
-from bridge.driver import Result
+from bridge.driver import Result, with_all_tries
 from bridge.errors import Refused, Unreachable
 from bridge.points import Action, Point
 from bridge.values import Rejected, Value, Verdict
@@ -148,12 +148,17 @@ class Access:
         """Write fields that share no byte."""
         await self.card.alive()
         self.require(station)
+        if self.card.sends_zeros:
+            zeroed = self.area.layout.zeroed_by_timeout(self.area.initial)
+            if any(value and field.drives in zeroed for field, value in values):
+                raise Refused("the card still sends zeros after a host time-out. Write again after `host_timeout`.")
 
         def present(field: Field) -> bytes:
             return self.card.dualport.read(self.start + field.offset, field.end - field.offset)
 
         async def confirm() -> None:
-            await self.confirm(station)
+            # Between the core's own tries, the card would send the old value again.
+            await with_all_tries(lambda: self.confirm(station), self.card.settings)
             if any(field.encode(present(field), value) != present(field) for field, value in values):
                 raise Rejected(Verdict.TIMEOUT, "the output was switched off while it was being written")
 

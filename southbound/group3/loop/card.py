@@ -75,6 +75,8 @@ class Card:
         """Called before the kick that ends a host time-out."""
         self.on_break: Callable[[], None] = lambda: None
         """Called when the loop status first shows a break, whoever reads it. The next cycle may be too late."""
+        self.sends_zeros = False
+        """A host time-out may be in force. It ends only when the card next looks at the kick byte, and clears it."""
         self._broken = False
         self.errors_seen = 0
         self.last_error = (0, 0)
@@ -210,6 +212,9 @@ class Card:
         # second case a kick would switch the outputs on again, so they are zeroed here first.
         if self.may_have_timed_out(self.image.host_timeout):
             self.on_timeout()
+            self.sends_zeros = True
+        elif not self.cells[System.KICK]:
+            self.sends_zeros = False
         self.cells[System.KICK] = 1
         self.last_kick.confirm(now)
         self._kicked = now

@@ -327,3 +327,36 @@ async def test_without_offline_flags_a_loop_that_spoils_every_packet_is_lost(mak
     await rig.rounds()
     assert driven(rig) == [2.0, 0.0]
     await rig.write("di0.b1.ao1", 1.0)
+
+
+async def test_a_write_is_refused_while_the_card_still_sends_the_zeros_of_a_host_time_out(make_rig):
+    rig = await make_rig(boards=[board("D", range=TEN, on_timeout={"ao1": "zero"})], host_timeout="25s")
+    await rig.close()
+    for _ in range(2):
+        pass_time(rig, 26)
+    rig.host.last_exchange().at_uptime -= 52
+    await rig.open()
+    await rig.write("di0.b1.ao0", 2.0)
+    await rig.write("di0.b1.ao1", 0.0)
+    with pytest.raises(Refused, match="still sends zeros"):
+        await rig.write("di0.b1.ao1", 2.0)
+    pass_time(rig, 26)
+    await until(lambda: rig.cells[System.KICK])
+    await rig.write("di0.b1.ao1", 3.0)
+    assert driven(rig) == [2.0, 3.0]
+
+
+async def test_the_old_value_does_not_come_back_between_two_tries_of_a_write(make_rig, monkeypatch):
+    rig = await make_rig(boards=[HOLDS], retries=1)
+    await switch_on(rig)
+    card = rig.driver._card
+    reached, pauses = card.reached, [card.stopped()]
+
+    async def pause_once(require):
+        await reached(require)
+        if pauses:
+            raise pauses.pop()
+
+    monkeypatch.setattr(card, "reached", pause_once)
+    await rig.write("di0.b1.ao0", 3.0)
+    assert not pauses and rig.taken("di0.b1.ao0") == [2.0, 3.0]
