@@ -108,7 +108,8 @@ class Campaign:
             if waiting and site.now() > episode.end + RECOVERY_LIMIT:
                 for device in waiting:
                     latest = [sight for key, sight in self.witnesses.latest.items() if key[0] == device]
-                    site.breach(4, "no recovery", f"after {fault}: {latest}", device)
+                    shown = ", ".join(f"{one.via} {one.tag} {one.status}" for one in latest)
+                    site.breach(4, "no recovery", f"after {fault}: {shown}", device)
                 break
         episode.recovered = site.now()
 

@@ -10,7 +10,7 @@ from collections import Counter, defaultdict
 from bridge.runtime.supervisor import STALL_GRACE
 from bridge.writes import QUEUE_WAIT
 from tests.faults.fault_names import LADDER_STOPPED, OUTPUT_GONE, SILENCES
-from tests.faults.output_checks import dropped_outputs, stray_writes
+from tests.faults.output_checks import dropped_outputs, may_undo, stray_writes
 from tests.faults.record import GONE, GOOD, UNSURE, Breach
 from tests.faults.server_rules import server_breaches
 from tests.faults.subjects import PATIENCE, PROMISED
@@ -134,8 +134,8 @@ class Checker:
                 yield Breach(3, "moved by itself", take.device, take.at, f"{what}, which nobody had written")
                 continue
             write, before = own[place], own[latest.get(take.device, 0)]
-            undone = write.sent <= before.sent and before.result != GOOD and take.at <= self._deadline(before)
-            if undone and id(write) in confirmed and self.subjects[take.device].undoes:
+            is_older = write.sent <= before.sent and id(write) in confirmed and take.at <= self._deadline(before)
+            if is_older and may_undo(self.record, self.subjects[take.device], before):
                 continue
             overtaken = place < latest.get(take.device, 0)
             yield from self._wrongly_taken(take, write, what, id(write) in confirmed, overtaken)

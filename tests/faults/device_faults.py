@@ -50,6 +50,11 @@ class _Strike:
     async def last(self, seconds):
         await self.site.wait(self.campaign.stretch(self.random, seconds))
 
+    async def boot(self):
+        if self.subject.boot:
+            async with _switched(self.simulator, Fault.SILENT):
+                await self.site.wait(self.subject.boot)
+
     async def outlast_the_promise(self):
         """A broken promise would not show in a shorter time."""
         await self.last(PROMISED + self.campaign.slack + 0.6)
@@ -74,6 +79,7 @@ async def _switch(strike):
 
 async def _reset(strike):
     strike.site.reset(strike.subject)
+    await strike.boot()
     await strike.site.wait(PROMISED)  # the bridge may notice only now
 
 
@@ -81,6 +87,7 @@ async def _reboots(strike):
     """The later ones fall into the bridge's recovery."""
     for _ in range(3):
         strike.site.reset(strike.subject)
+        await strike.boot()
         await strike.last(0.3)
     await _reset(strike)
 
@@ -89,6 +96,7 @@ async def _power_cut(strike):
     async with _switched(strike.simulator, Fault.SILENT):
         strike.site.reset(strike.subject)
         await strike.last(0.4)
+    await strike.boot()
 
 
 def _outage_time(campaign, random):
@@ -143,6 +151,7 @@ async def _replace(strike):
 async def _change(strike):
     with CHANGES[strike.subject.keys["driver"]][strike.fault](strike.simulator, strike.subject):
         strike.site.look()
+        await strike.boot()
         await strike.outlast_the_promise()
 
 

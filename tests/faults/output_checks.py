@@ -37,13 +37,20 @@ def _has_reason(record, subject, at, before):
         place = bisect.bisect(record.standstills, at)
         if faults - HARMLESS - names.SINGLE_MESSAGES or (place and at - record.standstills[place - 1] < PROMISED):
             return True
-    return subject.undoes and any(
+    return any(
         write.device == subject.name
-        and write.result != GOOD
         and write.sent <= at <= write.ended + PATIENCE
         and subject.output.same(write.value, before)
+        and may_undo(record, subject, write)
         for write in record.writes
     )
+
+
+def may_undo(record, subject, write):
+    """Whether the old value may follow this write, because the device could not say that it had arrived."""
+    if zeroes_at_reconnection(record, subject.name, write.sent):
+        return True  # also between two tries
+    return subject.undoes and write.result != GOOD
 
 
 def zeroes_at_reconnection(record, device, at):

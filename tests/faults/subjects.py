@@ -62,6 +62,8 @@ class Subject:
     """Settings of the device that its `simulation` key cannot make."""
     pinned: frozenset[str] = frozenset()
     """The switches of its simulator that stay as `keys` has them."""
+    boot: float = 0.0
+    """How long it is silent after a restart. A device that gives no other sign of one cannot do without."""
     rest: float = 1.5
     """The usual pause between its faults in the long form. After most faults, a Mesa remote's tables are read again."""
 
@@ -214,6 +216,7 @@ SUBJECTS = (
         Signal("vel_cmd", 0.5, 0.0625),
         spared=frozenset({names.REMOTE_FAULT}),  # it has no fault byte
         watchdog=True,
+        boot=0.7,
         rest=3,
         dropped_by=names.SINGLE_MESSAGES,  # a damaged request zeroes its outputs, and looks like a lost reply
     ),
