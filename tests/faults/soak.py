@@ -42,7 +42,9 @@ async def soak(campaign, seconds, fatal_share):
         gc.freeze()  # the record grows, and collecting it would stop the simulators
 
     async def host():
-        await campaign.strike_host([*FATAL, *RESTARTS, *PASSING, *SERVER_FAULTS, *PESTS], past(fatal_share), PAUSE, sample)
+        await campaign.strike_host(
+            [*FATAL, *RESTARTS, *PASSING, *SERVER_FAULTS, *PESTS], past(fatal_share), PAUSE, sample
+        )
         await campaign.strike_host([*PASSING, *SERVER_FAULTS, *PESTS], past(1), PAUSE, sample)
 
     async with campaign:
