@@ -105,6 +105,7 @@ class Service:
                 logs.keep_failure(self._state.folder, str(error))
                 raise
             logs.keep_in(self._state.folder)
+            await memory.give_back()
             await asyncio.to_thread(note_run, self._state, self._path, self._simulate)
             await control.start()
             log.info(

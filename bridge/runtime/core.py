@@ -163,9 +163,11 @@ class Bridge:
                 self._check_brokers(mapping)
                 if mapping.redundancy != self.mapping.redundancy:
                     raise UserError(f"{REDUNDANCY}: a reload cannot add, change or remove this. Restart the bridge.")
+                await self._device_set.prepare(mapping)
                 # Servers first: only they can fail, and until then no device has been touched.
                 await self._change_servers(mapping)
             except UserError as error:
+                self.store.drop_prepared()
                 self._publish(EventKind.RELOAD, ok=False, message=str(error), who=who, result="refused")
                 return False
             disabled = {name for name, device in self.devices.items() if device.disabled}

@@ -8,6 +8,7 @@ import pickle
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import structlog
@@ -16,6 +17,7 @@ from bridge.alarms.losses import LossWatch
 from bridge.driver import Known
 from bridge.events import Event, EventKind, Events
 from bridge.mapping.config import DeviceConfig
+from bridge.mapping.entries import Entries
 from bridge.mapping.layout import Layout, lay_out
 from bridge.runtime.store import TagStore
 from bridge.signals import Signal
@@ -188,9 +190,8 @@ class Device:
     def _configure(self) -> None:
         self._revision += 1
         if self._send:
-            self._send(
-                m.Configure(self.run, self._revision, pickle.dumps(self.config), self.known, self.exchange_times)
-            )
+            config = pickle.dumps(replace(self.config, tags=Entries.of(self.config.tags).for_worker()))
+            self._send(m.Configure(self.run, self._revision, config, self.known, self.exchange_times))
 
     def request(self, job: m.Job, wait: float | None = None) -> asyncio.Future[Outcome]:
         """Queue a job now. It is dropped if it has not started within `wait` seconds."""
@@ -296,10 +297,9 @@ class Device:
 
     def show(self) -> None:
         """Put the tags of `layout` into the store."""
-        self._store.define(self.name, self.layout.tags)
-        # Until the worker has caught up, its values follow the old definitions: only unchanged tags take them.
-        tags = self.tags
-        self._number([tag if tag and tags.get(tag.spec.name) is tag else None for tag in self._numbered])
+        if removed := set(self._store.define(self.name, self.layout.tags)):
+            # Until the worker has caught up, its values follow the old definitions: only unchanged tags take them.
+            self._number([None if tag in removed else tag for tag in self._numbered])
         self.online = {name: up for name, up in self.online.items() if not name or name in self.layout.stations}
         self._show_status()
         self._show({f"{station}.online": self.online.get(station, False) for station in self.layout.stations})

@@ -117,6 +117,14 @@ class DeviceSet:
         device.exchange_times = self.exchange_times.of(device.config)
         self.workers[name].add(device)
 
+    async def prepare(self, mapping: LoadedMapping) -> None:
+        """Do beforehand what would hold the loop in `change`. Nothing shows yet."""
+        before = {name: device.config for name, device in self.devices.items()}
+        changed = await asyncio.to_thread(
+            lambda: [n for n, config in mapping.devices.items() if config != before.get(n)]
+        )
+        await self._store.prepare({name: mapping.layouts[name].tags for name in changed})
+
     async def change(self, mapping: LoadedMapping) -> None:
         """Only a device whose connection has changed is stopped. All stop before any starts, as a port may move."""
         derived = self._hold_derived(mapping)
@@ -132,6 +140,7 @@ class DeviceSet:
             elif name in idle:
                 self.devices[name].start_over()
                 self.assign_worker(self.devices[name])
+        self._store.drop_prepared()
         await self._stop_idle_workers()
 
     async def _change_device(self, device: Device, mapping: LoadedMapping, idle: set[str]) -> None:

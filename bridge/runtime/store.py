@@ -1,24 +1,19 @@
 """The one copy of each value. Servers reach it through `bridge.live_tags`."""
 
+import asyncio
 import math
 import threading
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
+from bridge.runtime.redefinition import Redefinition
 from bridge.signals import Signal
 from bridge.tags import Freshness, Tag, TagSpec
 from bridge.values import BAD, Quality, Value
 
-_NO_BEARING_ON_VALUE = ("writable", "limits", "range", "unit", "description", "scan", "deadband", "listed", "repeat")
-
-
-def _show_same_value(old: TagSpec, new: TagSpec) -> bool:
-    """Whether a value that was read for `old` is also right for `new`."""
-    point = replace(old.point, unit=new.point.unit, description=new.point.description)
-    return replace(old, point=point, **{key: getattr(new, key) for key in _NO_BEARING_ON_VALUE}) == new
+_WORTH_PREPARING = 1000
 
 
 class TagStore:
@@ -42,6 +37,7 @@ class TagStore:
         """The devices of whose latest read only a part has arrived."""
         self._withheld: dict[Tag, Quality] | None = None
         """On a standby: the tags that are Bad for that reason alone, with the quality that they would have."""
+        self._prepared: dict[str, Redefinition] = {}
         self._notifying = False
         self._thread = threading.get_ident()  # a server is built in another thread, and may look at tags there
 
@@ -72,26 +68,41 @@ class TagStore:
                         tag.server_time = time.time()
                         self._announce([tag])
 
-    def define(self, device: str, specs: Iterable[TagSpec]) -> None:
-        """Set a device's tags. Those that show the same value as before keep their identity and value."""
-        before = self.devices.get(device, {})
-        after: dict[str, Tag] = {}
-        added = []
-        revised = {}
-        now = time.time()
-        for spec in specs:
-            tag = before.get(spec.name)
-            if tag is not None and tag.spec != spec and _show_same_value(tag.spec, spec):
-                revised[tag], tag.spec = tag.spec, spec
-            elif tag is None or tag.spec != spec:
-                tag = Tag(device, spec, now, self.freshness[device])
-                added.append(tag)
-            after[spec.name] = tag
-        removed = [tag for name, tag in before.items() if after.get(name) is not tag]
+    async def prepare(self, specs: Mapping[str, Sequence[TagSpec]]) -> None:
+        """Do the slow part of `define` beforehand, for these devices, while the servers go on answering."""
+        self._prepared = {}
+        for device, own in specs.items():
+            if len(own) >= _WORTH_PREPARING:
+                freshness = self.freshness.get(device) or Freshness()
+                before = self.devices.get(device)
+                self._prepared[device] = await asyncio.to_thread(Redefinition, device, before, own, freshness)
+
+    def drop_prepared(self) -> None:
+        self._prepared = {}
+
+    def _redefinition(self, device: str, specs: Iterable[TagSpec]) -> Redefinition:
+        """The prepared one, if all that it was made from still holds."""
+        before, change = self.devices.get(device), self._prepared.pop(device, None)
+        if change and change.specs is specs and change.before is before:
+            self.freshness.setdefault(device, change.freshness)
+            if change.freshness is self.freshness[device]:
+                return change
+        return Redefinition(device, before, specs, self.freshness[device])
+
+    def define(self, device: str, specs: Iterable[TagSpec]) -> Sequence[Tag]:
+        """Set a device's tags, and return those that are removed. A tag that shows the same value as before stays."""
+        change, now, tags = self._redefinition(device, specs), time.time(), self.tags
+        after, added, removed = change.after, change.added, change.removed
+        revised = {tag: tag.spec for tag in change.revised}
+        for tag, spec in change.revised.items():
+            tag.spec = spec
+        gone = Quality.CONFIGURATION_ERROR
         for tag in removed:
-            tag._quality, tag.server_time = Quality.CONFIGURATION_ERROR, now
-            del self.tags[tag.name]
-        self.tags.update((tag.name, tag) for tag in added)
+            tag._quality, tag.server_time = gone, now
+            del tags[tag.name]
+        for tag in added:
+            tag.server_time = now
+            tags[tag.name] = tag
         self.devices[device] = after
         if not after:
             del self.devices[device]
@@ -101,6 +112,7 @@ class TagStore:
         if revised:
             self.revised.emit(revised)
         self._notifying = notifying
+        return removed
 
     def update(self, tags: Sequence[Tag], values: Sequence[Value], quality: Quality, read_at: float) -> None:
         """Take what one read brought from one device. `quality` is not Bad."""

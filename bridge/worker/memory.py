@@ -43,6 +43,11 @@ async def tidy() -> None:
     memory that lies between blocks in use, so that the process would stay as large as its worst moment.
     """
     _collect_if_quick(MAX_TIDIED)
+    await give_back()
+
+
+async def give_back() -> None:
+    """Return to the system the memory that glibc has kept."""
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         await asyncio.to_thread(trim, 0)
 

@@ -144,6 +144,7 @@ class Worker:
             poller.watch(order.run in self._traced)
             self._pollers[order.run] = poller, asyncio.create_task(self._poll(order.run, poller))
         await memory.free(remains)
+        await memory.give_back()
 
     async def _poll(self, run: int, poller: Poller) -> None:
         await self._released.wait()

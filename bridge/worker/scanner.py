@@ -23,6 +23,8 @@ from bridge.worker.periodic_timer import on_tick
 from bridge.worker.read_back import ReadBacks
 from bridge.worker.schedule import REFUSED_PERIOD, Entry, Queue, Schedule
 
+MOST_LOST_AT_ONCE = 10_000
+"""Tags in one message. The servers answer their clients between two such messages."""
 STANDSTILL = 0.5
 """A worker that has not run for this long cannot tell how old the replies are that it then finds."""
 TURN = 0.0005
@@ -246,7 +248,11 @@ class Scanner:
     def _mark_station_bad(self, station: str) -> None:
         self._overdue.next_check = 0.0
         if self.schedule and (numbers := self.schedule.lose(station)):
-            self._channel.send(Changes(self._run, time.time(), LOST.quality, numbers, ()))
+            for start in range(0, len(numbers), MOST_LOST_AT_ONCE):
+                end = start + MOST_LOST_AT_ONCE
+                self._channel.send(
+                    Changes(self._run, time.time(), LOST.quality, numbers[start:end], (), more=end < len(numbers))
+                )
 
     def _publish(self, sources: Sequence[Source], results: Sequence[Result]) -> None:
         if self._read_backs:

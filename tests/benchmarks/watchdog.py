@@ -11,12 +11,15 @@ from asyncua import ua
 
 from tests.benchmarks.figures import Figure, require
 from tests.benchmarks.processes import bridge, module, opcua, save, started
+from tests.benchmarks.ramp import address
 from tests.benchmarks.subscriber import PATIENCE, connect, value_of
 from tests.plant import Plant, free_port, until
 
 PROCESS_DATA = 0xBD
 WORK = ("browsed", "notified", "read")
 """What the clients count. If one kind got nothing done, the bridge was not under the intended load."""
+LONGEST_STALL = 100
+"""Of the servers, in milliseconds."""
 
 
 class Gaps:
@@ -105,19 +108,25 @@ async def stalls(folder, size):
     """The longest stop of the worker (a 7I83's gap at a cycle of 2 ms) and of the servers, around a large device"""
     port, tags, plug = free_port(), 10 * size.tags, folder / "unplugged"
     large = {"driver": "ramp", "count": tags, "scan": "1s", "unplugged": str(plug)}
+    entries = {address(number): {"unit": "V", "description": f"Input {number}"} for number in range(tags)}
+    listed = large | {"expose": "listed", "tags": entries}
     answers, figures = Gaps(), []
 
     async def ask(client):
         while True:
             await client.get_node("ns=2;s=remote._status.online").read_value()
             answers.mark()
+            work.mark()
             await asyncio.sleep(0.005)
 
     async def reload(**devices):
         before = len(program.logged("reload"))
         save(folder / "bridge", {"opcua": opcua(port), "devices": {"remote": remote, **devices}})
+        await asyncio.sleep(0.1)  # writing the file has held up this client and the simulator, and not the bridge
+        gaps.take(), answers.take(), work.take()
         program.process.send_signal(signal.SIGHUP)
         await until(lambda: program.logged("reload")[before:], timeout=PATIENCE)
+        await asyncio.sleep(size.seconds)  # the worker takes its tags after that
 
     async def step(name, good):
         async def so():
@@ -126,7 +135,8 @@ async def stalls(folder, size):
         await until(so, name, PATIENCE)
         await asyncio.sleep(size.seconds / 2)
         figures.append(Figure(f"{tags:,} tags {name}: worker", gaps.take(), "ms"))
-        figures.append(Figure(f"{tags:,} tags {name}: servers", answers.take(), "ms"))
+        figures.append(Figure(f"{tags:,} tags {name}: servers", answers.take(), "ms", at_most=LONGEST_STALL))
+        figures.append(Figure("    most CPU of the main process between two answers", work.take(), "ms"))
 
     async with (
         _remote(folder / "remote", cycle="2ms", simulation={"watchdog": "20s"}) as (_, remote, gaps),
@@ -134,10 +144,18 @@ async def stalls(folder, size):
         connect(port) as client,
     ):
         await _energise(client)
+        work = Gaps(program.main_cpu)
         asking = asyncio.create_task(ask(client))
         try:
-            await asyncio.sleep(0.1)
-            gaps.take(), answers.take()
+            await reload(ramp=listed)
+            await step("with entries start", True)
+            await reload(ramp=listed | {"tags": {"named": {"address": "f0.t0"}, **entries}})
+            await step("with entries are reloaded with one more", True)
+            plug.touch()
+            await step("with entries are lost", False)
+            await reload()
+            await step("with entries are removed", False)
+            plug.unlink()
             await reload(ramp=large)
             await step("start", True)
             await step("run", True)
@@ -146,7 +164,6 @@ async def stalls(folder, size):
             plug.unlink()
             await step("come back", True)
             await reload(ramp=large | {"tags": {"named": "f0.t0"}})
-            await asyncio.sleep(size.seconds)
             await step("are reloaded with one more", True)
             async with started(folder / "watcher", *module("crowd", "watch", port, tags, PATIENCE)) as watcher:
                 await until(lambda: watcher.log.read_text(), timeout=PATIENCE)
