@@ -3,7 +3,7 @@
 import functools
 import time
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from bridge.live_tags import LiveTags
@@ -61,16 +61,17 @@ class Feeds(Sampler):
 
     def change(self, tags: Sequence[Tag]) -> None:
         """The hot path. The tags of a batch have their quality and their times in common."""
-        feeds = list(filter(None, map(self._by_tag.get, tags))) if self._by_tag else ()
-        if not feeds:
+        if not (self._by_tag and tags):
             return
-        first = tags[0]
+        first, feeds = tags[0], filter(None, map(self._by_tag.get, tags))
         if first.quality >= BAD:
-            self._spread_alike(feeds, encoding.tag_value(first, first.server_time))
-        elif not first.quality and (states := _good_states(feeds)):
-            self._spread(feeds, states, _times(first.source_time, first.server_time))
-        else:
-            self._spread_each(feeds, [encoding.tag_value(tag, tag.server_time) for tag in tags if tag in self._by_tag])
+            self._spread_alike(list(feeds), encoding.tag_value(first, first.server_time))
+            return
+        left: list[Any] = (
+            list(feeds) if first.quality else self._spread_good(feeds, _times(first.source_time, first.server_time))
+        )
+        if left:
+            self._spread_each(left, [encoding.tag_value(feed.tag, feed.tag.server_time) for feed in left])
 
     def reshape(self, device: str, added: Sequence[Tag], removed: Sequence[Tag]) -> None:
         self._outdated = True
@@ -108,6 +109,33 @@ class Feeds(Sampler):
             if item.mode != Mode.Disabled:
                 self._spread_alike([item.feed], self._read(item))
 
+    def _spread_good(self, feeds: Iterable[Any], times: bytes) -> list[Any]:
+        """`_spread` for feeds whose tags are Good, with the encoding and `gather` in the same loop, as calls are slow.
+
+        Returns the feeds whose value does not fit its type.
+        """
+        now, unencodable = time.monotonic(), []
+        for feed in feeds:
+            try:
+                state = feed.pack(GOOD_VALUE, feed.number, feed.tag.value)
+            except encoding.UNENCODABLE:
+                unencodable.append(feed)
+                continue
+            feed.times = times
+            if state != feed.state:
+                feed.state = state
+                if (audience := feed.audience) is not None:
+                    if audience.data:
+                        audience.feeds.append(feed)
+                        audience.data.append(state + times)
+                    else:
+                        audience.gather(feed, state + times)
+            if feed.visited:
+                for item in feed.visited:
+                    item.offer(now)
+        self.audiences.deliver()
+        return unencodable
+
     def _spread(self, feeds: Sequence[Feed], states: Sequence[bytes], times: bytes) -> None:
         """Give each feed its DataValue, and pass that on to its journals and its other items."""
         now = time.monotonic()
@@ -115,12 +143,8 @@ class Feeds(Sampler):
             feed.times = times
             if state != feed.state:
                 feed.state = state
-                if (audience := feed.audience) is not None:
-                    if audience.data:  # this is `gather`, written out, as a call is slow
-                        audience.feeds.append(feed)
-                        audience.data.append(state + times)
-                    else:
-                        audience.gather(feed, state + times)
+                if feed.audience:
+                    feed.audience.gather(feed, state + times)
             if feed.visited:
                 for item in feed.visited:
                     item.offer(now)
@@ -141,14 +165,7 @@ class Feeds(Sampler):
     def _start(self, feed: Feed) -> None:
         """Give a feed that had no items the present value of its tag."""
         tag = self._live_tags.by_name.get(str(feed.key))
-        if (
-            tag is feed.tag
-            and tag
-            and not tag.quality
-            and tag.source_time
-            and tag.server_time
-            and tag.value is not None
-        ):
+        if tag and tag is feed.tag and not tag.quality and tag.value is not None and tag.source_time:
             try:
                 feed.state = feed.pack(GOOD_VALUE, feed.number, tag.value)
             except encoding.UNENCODABLE:
@@ -183,14 +200,6 @@ class Feeds(Sampler):
 @functools.lru_cache(maxsize=256)
 def _times(source_time: float, server_time: float) -> bytes:
     return encoding.timestamp(source_time) + encoding.timestamp(server_time)
-
-
-def _good_states(feeds: Sequence[Any]) -> list[bytes] | None:
-    """Of feeds that follow Good tags. None if a value does not fit its type."""
-    try:
-        return [feed.pack(GOOD_VALUE, feed.number, feed.tag.value) for feed in feeds]
-    except encoding.UNENCODABLE:
-        return None
 
 
 def _device_of(feed: Feed) -> str:

@@ -8,7 +8,6 @@ Items that want every change get the feed's own batches. Of those with a samplin
 it samples for all that have its settings and were last told the same.
 """
 
-import itertools
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable
 from typing import Protocol
@@ -118,9 +117,12 @@ class Journal:
         return count, chunk
 
     def _joined(self, count: int) -> bytes:
+        feeds, data = self._feeds, self._data
+        if count < len(data):
+            feeds, data = feeds[:count], data[:count]
         parts = [b""] * (2 * count)
-        parts[0::2] = map(self._handles.__getitem__, itertools.islice(self._feeds, count))
-        parts[1::2] = self._data[:count]
+        parts[0::2] = map(self._handles.__getitem__, feeds)
+        parts[1::2] = data
         return b"".join(parts)
 
 

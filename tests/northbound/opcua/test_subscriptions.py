@@ -104,6 +104,21 @@ async def test_a_large_subscription_is_deleted_whole(bench, peer, monkeypatch):
     )
 
 
+async def test_a_large_subscription_is_retimed_and_sent_again_whole_but_not_in_one_turn(bench, peer, monkeypatch):
+    monkeypatch.setattr("northbound.opcua.subscriptions.items._AT_ONCE", 2)
+    bench.set("level", 1.0)
+    await (await peer.subscribe(interval=20)).monitor_all([item("level", queue=1, sampling=20.0)] * 7)
+    assert await peer.values() == [1.0] * 7
+    (subscription,) = bench.server.subscriptions
+    items = subscription.outbox.items.values()
+    subscription.revise(ua.ModifySubscriptionParameters(subscription.id, 10, 100_000, 2))
+    subscription.resend()
+    assert [(each.interval, len(each.queue)) for each in items] == [(0.02, 1)] * 2 + [(0.0, 0)] * 5
+    subscription.outbox.remove(7)
+    assert len(notifications(await peer.news())) == 6
+    assert {each.interval for each in items} == {0.02}
+
+
 async def test_messages_keep_within_the_clients_size_limit(bench):
     peer = await bench.peer(max_messagesize=20_000)
     bench.set("label", "")
