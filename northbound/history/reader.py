@@ -23,6 +23,7 @@ SELECT max(time) FROM (
     SELECT max(time) AS time FROM fresh UNION ALL SELECT (SELECT max(time) FROM sorted WHERE tag = id) FROM tags
 )"""
 _SELECT = "SELECT time, quality, type, value FROM {} WHERE tag = ? AND time BETWEEN ? AND ? ORDER BY time {} LIMIT ?"
+_SORTED_UNTIL = "SELECT coalesce(min(time) - 1, ?) FROM fresh"
 _FRESH_ROWS_OF_TAG = 500
 """With more than this for each tag, holding the rows of `fresh` costs more than going through it again."""
 _TAGS_AT_ONCE = 500
@@ -43,7 +44,9 @@ class Reader:
         self._cancelled = cancelled
         self._gaps: dict[int | None, list[int]] = {}
         self._opened: list[int] = []
-        """The tags of the tracks that have not been read yet."""
+        """The tags of the tracks that were opened since `fresh` was last gone through."""
+        self._sorted_until: int | None = None
+        """Up to this time, no sample is in `fresh`."""
         self._fresh: dict[int | None, list[Row]] = {}
         """The rows of `fresh` for the tracks that were opened last, in the order of their times."""
 
@@ -88,10 +91,19 @@ class Reader:
         return bool(self._connection.execute("SELECT alive != ? FROM clock", (self.complete_until,)).fetchone()[0])
 
     def _stored(self, tag: int | None, low: int, high: int, limit: int, backwards: bool) -> list[Sample]:
+        def fetch(table: str) -> list[Row]:
+            query = _SELECT.format(table, "DESC" if backwards else "ASC")
+            return self._connection.execute(query, (tag, low, high, limit)).fetchall()
+
         if self._opened and not self.interrupted:
+            if self._sorted_until is None:
+                self._sorted_until = self._connection.execute(_SORTED_UNTIL, (self.complete_until,)).fetchone()[0]
+            if high <= self._sorted_until:
+                return unpack_all(fetch("sorted"))
+            if not backwards and len(rows := fetch("sorted")) == limit and rows[-1][0] <= self._sorted_until:
+                return unpack_all(rows)
             self._hold_fresh()
-        query = _SELECT.format("sorted" if tag in self._fresh else "samples", "DESC" if backwards else "ASC")
-        rows = self._connection.execute(query, (tag, low, high, limit)).fetchall()
+        rows = fetch("sorted" if tag in self._fresh else "samples")
         if fresh := self._fresh.get(tag):
             if len(rows) == limit:
                 low, high = (rows[-1][0], high) if backwards else (low, rows[-1][0])

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import time
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from northbound.opcua.wire.shortcuts import ReadList, ReadParameters
 from northbound.opcua.wire.tag_values import TagValues
 
 _VALUE = int(Attribute.Value)
+_ONE = encoding.int32(1)
 _OTHERS_AT_ONCE = 10
 """A Read that has more than tags' values and this many others takes pauses."""
 
@@ -34,8 +36,8 @@ class _Plan(NamedTuple):
     """
 
     revision: int
-    tags: TagValues
-    """Those whose whole value is wanted."""
+    values: TagValues
+    """Of the tags whose whole value is wanted."""
     others: list[int]
     """The places in the list of all else."""
     slow: list[list[Tag]]
@@ -51,11 +53,14 @@ def read(
         raise Fault(Status.BadNothingToDo)
     if not age >= 0:
         raise Fault(Status.BadMaxAgeInvalid)
-    trim_for(timestamps)
+    trim = trim_for(timestamps)
     plan = _plan(space, max_age, nodes)
     if plan.slow and (fetches := max_age.fetch(plan.slow, age / 1000)):
         return asyncio.create_task(_read_after(fetches, space, max_age, request, parameters))
-    if len(plan.others) > _OTHERS_AT_ONCE or not plan.tags.fit(request.room):
+    if len(nodes.wanted) == 1 and not plan.others:  # quicker by itself
+        data = encoding.tag_value(plan.values.tags[0], time.time())
+        return _ONE + (trim(data) if trim else data) + encoding.EMPTY
+    if len(plan.others) > _OTHERS_AT_ONCE or not plan.values.fit(request.room):
         return _read_after([], space, max_age, request, parameters)
     found = _look_up(space, request, parameters, plan.others, request.room) if plan.others else []
     return _results(space, plan, timestamps, found)
@@ -74,7 +79,7 @@ async def _read_after(
         await asyncio.wait(fetches, timeout=min(limits.FETCH_WAIT, (request.time_left or math.inf) / 2))
     plan = _plan(space, max_age, nodes)
     found = await _look_up_all(space, request, parameters, plan.others)
-    if plan.revision != space.tree.revision or not plan.tags.fit(request.room):
+    if plan.revision != space.tree.revision or not plan.values.fit(request.room):
         return encoding.results(await _look_up_all(space, request, parameters, range(len(nodes.wanted))))
     return _results(space, plan, timestamps, found)
 
@@ -132,7 +137,7 @@ def _look_up(
 
 def _results(space: AddressSpace, plan: _Plan, timestamps: int, others: Sequence[bytes]) -> bytes:
     """The values of the plan's tags, with the others put in at their places."""
-    values, server_time = plan.tags.encode(space.changes, timestamps)
+    values, server_time = plan.values.encode(space.changes, timestamps)
     parts, start = [encoding.int32(len(values) + len(others))], 0
     for count, (place, data) in enumerate(zip(plan.others, others, strict=True)):
         end = place - count

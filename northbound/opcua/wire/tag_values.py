@@ -26,8 +26,6 @@ _MASKS = {
 }
 _TEXT_TYPES = frozenset({DataType.STRING, DataType.BYTES})
 _BYTES_OF_CHARACTER = 4
-_FEW = 2
-"""Up to this many tags are quicker one by one."""
 _CHANGES_FOR_EACH = 4
 """Looking through more changes than this for each tag of a list takes longer than encoding the list."""
 
@@ -70,10 +68,10 @@ class RecentChanges:
 class TagValues:
     """The tag values of a Read are its tags, each with the form of its type. A tag's type never changes."""
 
-    __slots__ = ("_kept", "_kept_for", "_mark", "_numbers", "_packers", "_places", "_tags", "_texts", "_used")
+    __slots__ = ("_kept", "_kept_for", "_mark", "_numbers", "_packers", "_places", "_texts", "_used", "tags")
 
     def __init__(self, tags: Sequence[Tag]) -> None:
-        self._tags = tags
+        self.tags = tags
         kinds = [tag.spec.type for tag in tags]
         self._packers = list(map(encoding.PACKERS.__getitem__, kinds))
         self._numbers = list(map(encoding.BUILT_IN.__getitem__, kinds))
@@ -98,8 +96,6 @@ class TagValues:
         """The DataValue of each tag up to its server time, and the server time that ends each: now, or nothing."""
         live, now = changes.live, time.time()
         server_time = encoding.timestamp(now) if _MASKS[timestamps] & _SERVER else b""
-        if len(self._tags) <= _FEW:
-            return [_one(tag, timestamps, now) for tag in self._tags], server_time
         may_keep, self._used = self._used and live.confirmed(), True
         mark = changes.mark() if may_keep else -1
         values, self._kept = self._kept, []
@@ -108,7 +104,7 @@ class TagValues:
             changed = changes.since(self._mark, _CHANGES_FOR_EACH * len(values))
         encoder = _Encoder(live, timestamps, now)
         if changed is None or not self._update(values, changed, encoder):
-            values = encoder.encode(self._tags, self._packers, self._numbers)
+            values = encoder.encode(self.tags, self._packers, self._numbers)
         # A worker may have become overdue meanwhile. Its tags are then Bad here, but the store has not changed them.
         if may_keep and encoder.lasting and self.fit(limits.KEPT_TEXT * len(values)) and live.confirmed():
             self._kept, self._kept_for, self._mark = values, timestamps, mark
@@ -119,7 +115,7 @@ class TagValues:
         if not changed:
             return True
         if not self._places:
-            self._places = {tag: place for place, tag in enumerate(self._tags)}
+            self._places = {tag: place for place, tag in enumerate(self.tags)}
         tags = list(self._places.keys() & changed)
         if len(self._places) < len(values) or 2 * len(tags) > len(values):  # the first: a tag is listed twice
             return False
