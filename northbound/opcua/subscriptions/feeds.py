@@ -14,7 +14,7 @@ from northbound.opcua.space.addresses import AddressSpace
 from northbound.opcua.space.nodes import Attribute
 from northbound.opcua.status import Fault, Status
 from northbound.opcua.subscriptions.data_items import DataItem, Feed, Sampler
-from northbound.opcua.subscriptions.items import Mode, Outbox
+from northbound.opcua.subscriptions.items import ItemWork, Mode, Outbox
 from northbound.opcua.wire import encoding
 from northbound.opcua.wire.encoding import GOOD_VALUE, Key, Mark
 
@@ -26,6 +26,7 @@ class Feeds(Sampler):
         super().__init__()
         self.outboxes: dict[int, Outbox] = {}
         """By the id of their subscription."""
+        self.item_work = ItemWork()
         self._space = space
         self._live_tags = live
         self._of_tags: dict[Key, Feed] = {}
@@ -164,8 +165,8 @@ class Feeds(Sampler):
 
     def _start(self, feed: Feed) -> None:
         """Give a feed that had no items the present value of its tag."""
-        tag = self._live_tags.by_name.get(str(feed.key))
-        if tag and tag is feed.tag and not tag.quality and tag.value is not None and tag.source_time:
+        tag = feed.tag  # if it is Good, it is still the one that has the name: a removed tag stays Bad
+        if tag and not tag.quality and tag.value is not None and tag.source_time:
             try:
                 feed.state = feed.pack(GOOD_VALUE, feed.number, tag.value)
             except encoding.UNENCODABLE:

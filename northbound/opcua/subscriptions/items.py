@@ -1,7 +1,9 @@
 """Monitored items (Part 4): their modes and their queues."""
 
 import asyncio
+import functools
 import itertools
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 
 from asyncua import ua
@@ -123,10 +125,40 @@ class Item:
         raise NotImplementedError
 
 
+class ItemWork:
+    """The item work is what is done to whole subscriptions. All of them together get a few items in each turn."""
+
+    def __init__(self) -> None:
+        self._jobs: deque[Callable[[int], int]] = deque()
+        self._left: int | None = None
+        """Of this turn's items, once it has had any."""
+
+    def add(self, job: Callable[[int], int]) -> None:
+        """A job gets the most items that it may do now, and returns how many it did. If fewer, it is finished."""
+        self._jobs.append(job)
+        self._work()
+
+    def _work(self) -> None:
+        if self._left is None:
+            self._left = _AT_ONCE
+            asyncio.get_running_loop().call_soon(self._next_turn)
+        while self._jobs and self._left:
+            job = self._jobs.popleft()
+            self._left -= job(self._left)
+            if not self._left:
+                self._jobs.appendleft(job)
+
+    def _next_turn(self) -> None:
+        self._left = None
+        if self._jobs:
+            self._work()
+
+
 class Outbox:
     """An outbox holds the monitored items of one subscription, and all that they have yet to report."""
 
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: Session, work: ItemWork) -> None:
+        self._work = work
         self.session = session
         """Attributes are read with its rights."""
         self.interval = 0.0
@@ -171,29 +203,30 @@ class Outbox:
                 self.ready[item] = None
 
     def apply_to_all(self, chore: Callable[[Item], None]) -> None:
-        """A part of the items in each turn of the loop, the first at once. A chore that is under way starts again."""
+        """At once if they are few, else a part in each turn of the loop. A chore that is under way starts again."""
+        if not self.items:
+            return
         under_way = chore in self.chores
         self.chores[chore] = iter(list(self.items.values()))
         if not under_way:
-            self._continue(chore)
+            self._work.add(functools.partial(self._continue, chore))
 
     def clear(self) -> None:
         """Remove all items, a part of them in each turn of the loop."""
         self.chores.clear()
-        self._dismantle()
+        self._work.add(self._dismantle)
 
-    def _continue(self, chore: Callable[[Item], None]) -> None:
-        part = list(itertools.islice(self.chores.get(chore, ()), _AT_ONCE))
+    def _continue(self, chore: Callable[[Item], None], most: int) -> int:
+        part = list(itertools.islice(self.chores.get(chore, ()), most))
         for item in part:
             chore(item)
-        if len(part) == _AT_ONCE:
-            asyncio.get_running_loop().call_soon(self._continue, chore)
-        else:
+        if len(part) < most:
             self.chores.pop(chore, None)
+        return len(part)
 
-    def _dismantle(self) -> None:
-        self.journal.clear()  # nobody will get what has come meanwhile
-        for number in list(itertools.islice(reversed(self.items), _AT_ONCE)):
+    def _dismantle(self, most: int) -> int:
+        self.journal.clear()  # nobody will get what it holds
+        numbers = list(itertools.islice(reversed(self.items), most))
+        for number in numbers:
             self.remove(number)
-        if self.items:
-            asyncio.get_running_loop().call_soon(self._dismantle)
+        return len(numbers)

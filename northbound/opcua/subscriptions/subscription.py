@@ -47,7 +47,7 @@ class Subscription:
         self._feeds = feeds
         self._on_interval = on_interval
         self._counts = counts
-        feeds.get().outboxes[number] = Outbox(session)
+        feeds.get().outboxes[number] = Outbox(session, feeds.get().item_work)
         self.enabled = True
         self.due = False
         self.tally: Counter[str] = Counter()

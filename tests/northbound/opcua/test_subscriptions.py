@@ -104,6 +104,17 @@ async def test_a_large_subscription_is_deleted_whole(bench, peer, monkeypatch):
     )
 
 
+async def test_many_small_subscriptions_are_not_all_deleted_in_one_turn(bench, peer, monkeypatch):
+    for _ in range(4):
+        await (await peer.subscribe()).monitor_all([item("level"), item("flow")])
+    outboxes = [each.outbox for each in bench.server.subscriptions]
+    monkeypatch.setattr("northbound.opcua.subscriptions.items._AT_ONCE", 3)
+    bench.server.sessions.close(*bench.server.sessions)
+    assert [len(each.items) for each in outboxes] == [0, 1, 2, 2]
+    await until(lambda: not any(each.items for each in outboxes))
+    assert not bench.server.subscriptions.feeds.get()._of_tags
+
+
 async def test_a_large_subscription_is_retimed_and_sent_again_whole_but_not_in_one_turn(bench, peer, monkeypatch):
     monkeypatch.setattr("northbound.opcua.subscriptions.items._AT_ONCE", 2)
     bench.set("level", 1.0)
@@ -113,7 +124,7 @@ async def test_a_large_subscription_is_retimed_and_sent_again_whole_but_not_in_o
     items = subscription.outbox.items.values()
     subscription.revise(ua.ModifySubscriptionParameters(subscription.id, 10, 100_000, 2))
     subscription.resend()
-    assert [(each.interval, len(each.queue)) for each in items] == [(0.02, 1)] * 2 + [(0.0, 0)] * 5
+    assert [(each.interval, len(each.queue)) for each in items] == [(0.02, 0)] * 2 + [(0.0, 0)] * 5
     subscription.outbox.remove(7)
     assert len(notifications(await peer.news())) == 6
     assert {each.interval for each in items} == {0.02}
