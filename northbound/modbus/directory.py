@@ -25,6 +25,8 @@ from northbound.modbus.shared import SharedAssignments
 from northbound.modbus.units import DEFAULT_UNITS
 
 RETRY = 5.0
+AFTER_TAKEOVER = 5.0
+"""If every tag has its address, recording the pinned ones waits this long, so that the first reads come first."""
 FILE_CHECK_PERIOD = 1.0
 """How often the bridge looks whether a command has changed the record, or somebody has deleted it."""
 NEW_ADDRESSES = (
@@ -140,9 +142,16 @@ class Directory:
         if self._shared.is_behind and not (was_assigning and self._assigning):
             self._agreed, self.by_number = False, {}
             self.replies.clear()
-        if self._shared.is_behind or not self._agreed or (self._assigning and not was_assigning):
-            self._outdated.update(self._mapping.devices)
-            self._wake.set()
+        if self._shared.is_behind or not self._agreed:
+            self._update_all_soon()
+        elif self._assigning and not was_assigning:
+            units = [self.by_device.get(name) for name in self._mapping.devices]
+            is_whole = all(unit and not unit.left_out for unit in units)
+            asyncio.get_running_loop().call_later(AFTER_TAKEOVER if is_whole else 0, self._update_all_soon)
+
+    def _update_all_soon(self) -> None:
+        self._outdated.update(self._mapping.devices)
+        self._wake.set()
 
     async def _follow(self) -> None:
         while True:
