@@ -2,7 +2,7 @@
 
 It has a thread of its own, so that a large reload does not cost the lease. In each round it:
 1. renews the lease, and reads the pair's keys, which a majority of etcd's members must confirm;
-2. extends its term, if it is still the leader;
+2. extends its term, if it is still the leader, or wins again at once if its lease was revoked;
 3. says that it is there;
 4. resigns once its devices are closed, or campaigns once nobody else can be driving them.
 A round in which nothing has changed writes nothing, so etcd's history does not grow with time.
@@ -118,25 +118,19 @@ class Candidate:
         # A leader that etcd has replaced may still accept a renewal, of which the new one knows nothing.
         renewed = renewal.raft_term == header.raft_term
         deadline = sent_at + self._lease - MARGIN
-        if term and not (snapshot.leader and snapshot.leader.created == term.number):
-            term.finish("its key in etcd's election was deleted")
-        elif term and renewed:
-            term.extend(deadline)
         self.predecessor.see(snapshot, asked_at, uptime())
         if term:
-            self._report_stage(term, snapshot)
+            self._keep_term(term, snapshot, deadline if renewed else None)
         else:
             self._watch_holder(snapshot, header)
         self._be_present(snapshot)
         if not self.term and not self._resign(snapshot) and renewed and self._may_campaign(snapshot):
-            self._campaign(snapshot, deadline)
+            self._begin_term(snapshot, deadline)
         self.contact_until, self.problem = deadline, ""
 
     def _renew(self) -> Header:
         if self.lease_id and (header := self._etcd.keep_alive(self.lease_id)):
             return header
-        if self.term:
-            self.term.finish("etcd no longer has the lease")
         self.lease_id, granted = self._etcd.grant(int(self._lease))
         if granted > self._lease:
             log.warning("etcd grants no lease as short as redundancy.lease, so a takeover is slower", seconds=granted)
@@ -150,6 +144,23 @@ class Candidate:
             entries, header = self._etcd.read(self._state)
             self.snapshot = Snapshot(entries, header)
         return header
+
+    def _keep_term(self, term: Term, snapshot: Snapshot, deadline: float | None) -> None:
+        holder = self.predecessor.holder
+        if holder is None or (holder.bridge, holder.term) != (self._name, term.number):
+            term.finish("etcd no longer has this bridge as the holder")
+        elif snapshot.leader and snapshot.leader.created == term.number:
+            if deadline:
+                term.extend(deadline)
+        elif deadline and term.lasts and term.stage is Stage.OPEN:
+            # An etcd leader that has stalled may revoke all leases. The others then wait a whole lease, so there is
+            # time to win again. The holder is unchanged, which proves that nobody else has opened a device.
+            if not self._resign(snapshot) and (number := self._campaign(snapshot)):
+                log.warning("the lease was revoked, and this bridge has won a new one in time")
+                term.number = number
+                term.extend(deadline)
+            return
+        self._report_stage(term, snapshot)
 
     def _watch_holder(self, snapshot: Snapshot, header: Header) -> None:
         leader, holder = snapshot.leader, self.predecessor.holder
@@ -200,18 +211,24 @@ class Candidate:
         is_ready = self.ready_for == snapshot.heads and self._name in snapshot.bridges
         return is_ready and snapshot.leader is None and uptime() >= self.predecessor.gone_at
 
-    def _campaign(self, snapshot: Snapshot, deadline: float) -> None:
-        key, number = self._etcd.campaign(self._state + ELECTION, self.lease_id, self._name)
-        holder, before = Holder(bridge=self._name, term=number, lease=self._lease), self.predecessor.holder
-        holder_key = self._state + HOLDER
-        # The wait was for the holder in the snapshot. It does not count for one that has come since.
-        conditions = [unchanged(key, number), unchanged(holder_key, snapshot.holder.modified if snapshot.holder else 0)]
-        if self._etcd.change(conditions, [put(holder_key, holder.encode())]):
+    def _begin_term(self, snapshot: Snapshot, deadline: float) -> None:
+        before = self.predecessor.holder
+        if number := self._campaign(snapshot):
             term = Term(number, deadline, self._deadline)
             if before is None or before.bridge != self._name:
                 term.inherited = self.predecessor.exchanges()
             self.term = term
+
+    def _campaign(self, snapshot: Snapshot) -> int:
+        """Win the election, and become the holder. Returns the number of the term, or 0."""
+        key, number = self._etcd.campaign(self._state + ELECTION, self.lease_id, self._name)
+        holder = Holder(bridge=self._name, term=number, lease=self._lease)
+        holder_key = self._state + HOLDER
+        # The wait was for the holder in the snapshot. It does not count for one that has come since.
+        conditions = [unchanged(key, number), unchanged(holder_key, snapshot.holder.modified if snapshot.holder else 0)]
+        has_won = self._etcd.change(conditions, [put(holder_key, holder.encode())])
         self.hurry()
+        return number if has_won else 0
 
     def _write(self, key: str, entry: Entry | None, value: bytes, lease: int = 0) -> None:
         if not self._etcd.change([unchanged(key, entry.modified if entry else 0)], [put(key, value, lease)]):

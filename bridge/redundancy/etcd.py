@@ -48,7 +48,11 @@ class Header(NamedTuple):
 class Etcd:
     """A client of one cluster. It stays with one member until that fails, and then goes on to the next."""
 
-    def __init__(self, members: Sequence[Member], username: str | None, password: str | None, timeout: float) -> None:
+    def __init__(
+        self, members: Sequence[Member], username: str | None, password: str | None, timeout: float, tries: int
+    ) -> None:
+        """A request that fails is made of the next member, until it has had its `tries`."""
+        self._tries = tries
         self._members = members
         self._login = {"name": username, "password": password} if username else None
         self._timeout = timeout
@@ -116,12 +120,15 @@ class Etcd:
 
     def _ask(self, path: str, **body: Any) -> dict[str, Any]:
         with self._lock:
-            member = self._members[self._current]
-            try:
-                return self._ask_member(member, path, body)
-            except EtcdError:
-                self._current = (self._current + 1) % len(self._members)
-                raise
+            failed_tries = 0
+            while True:
+                try:
+                    return self._ask_member(self._members[self._current], path, body)
+                except EtcdError:
+                    self._current = (self._current + 1) % len(self._members)
+                    failed_tries += 1
+                    if failed_tries == self._tries:
+                        raise
 
     def _ask_member(self, member: Member, path: str, body: dict[str, Any]) -> dict[str, Any]:
         if self._token or not self._login:

@@ -43,11 +43,11 @@ def connect(settings: RedundancySettings) -> tuple[Etcd, Etcd]:
     password = read_password(REDUNDANCY, settings.password, settings.password_file)
     tls = tls_context(REDUNDANCY, settings.tls or EtcdTls()) if any(url.tls for url in settings.etcd) else None
 
-    def client(timeout: float) -> Etcd:
-        return Etcd([Connection(url, tls) for url in settings.etcd], settings.username, password, timeout)
+    def client(timeout: float, tries: int) -> Etcd:
+        return Etcd([Connection(url, tls) for url in settings.etcd], settings.username, password, timeout, tries)
 
     # A member that hangs must leave time to try the others before the deadline.
-    return client(max(settings.lease / 8, 0.5)), client(DOCUMENT_TIMEOUT)
+    return client(max(settings.lease / 8, 0.5), tries=1), client(DOCUMENT_TIMEOUT, tries=2)
 
 
 def load_hold(state: State) -> str:

@@ -103,10 +103,20 @@ async def test_a_frozen_bridge_has_no_worker_left_when_the_standby_takes_over(tm
         (worker,) = main.children()
         worker_then = []
         pair_of(b).changed.connect(lambda: pair_of(b).role is Role.ACTIVE and worker_then.append(worker.status()))
-        key = json.loads(await site.etcd.ctl("get", "/fieldbridge/line1/state/bridges/a", "-w", "json"))
+
+        async def lease_of_a():
+            found = json.loads(await site.etcd.ctl("get", "/fieldbridge/line1/state/bridges/a", "-w", "json"))
+            return "kvs" in found and f"{found['kvs'][0]['lease']:x}"
+
+        # As an etcd leader does after a stall: a bridge that is well takes a new lease, and keeps its worker.
+        await site.etcd.ctl("lease", "revoke", await lease_of_a())
+        await until(lambda: running.logged("the lease was revoked, and this bridge has won a new one in time"))
+        lease = await until(lease_of_a)
+        assert (main.children(), worker_then) == ([worker], [])
+
         for process in (main, worker):
             process.send_signal(signal.SIGSTOP)
-        await site.etcd.ctl("lease", "revoke", f"{key['kvs'][0]['lease']:x}")
+        await site.etcd.ctl("lease", "revoke", lease)
         await b.shows("meter.level", 0)
         assert worker_then[0] == psutil.STATUS_ZOMBIE
 
