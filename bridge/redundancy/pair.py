@@ -294,8 +294,9 @@ class Pair(Redundancy):
 
         self._driving, self._closing, term.stage = None, term, Stage.CLOSING
         self._candidate.hurry()
-        self._tell()
+        # The devices first: a listener may look at the workers, and their end must not count as a loss.
         closed = self._device_set.stand_by(in_order=term.lasts)
+        self._tell()
         self._spawn(finish())
 
     async def _flush(self) -> None:

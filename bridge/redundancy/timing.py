@@ -36,10 +36,9 @@ class Term:
         """This bridge's own, once the devices are closed."""
         self.end = ""
         """Why it has ended."""
-        self._deadline = deadline
         self._shared = shared
         self._lock = threading.RLock()
-        shared.set(deadline)
+        self._set_deadline(deadline)
 
     @property
     def lasts(self) -> bool:
@@ -51,14 +50,17 @@ class Term:
     def extend(self, deadline: float) -> None:
         with self._lock:
             if self.lasts:
-                self._deadline = deadline
-                self._shared.set(deadline)
+                self._set_deadline(deadline)
 
     def finish(self, reason: str) -> None:
         with self._lock:
             if not self.end:
                 self.end = reason
                 self._shared.set(0)
+
+    def _set_deadline(self, deadline: float) -> None:
+        self._shared.set(deadline)
+        self._deadline = self._shared.at  # rounded down. A worker that ended before its term would count as a fault
 
 
 class Predecessor:

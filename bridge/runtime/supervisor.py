@@ -131,6 +131,8 @@ class Supervisor:
     def check(self) -> None:
         """Turn the tags Bad if the worker is overdue."""
         if self._channel and time.monotonic() > self.fresh_until:
+            if self._permit:
+                self._permit.review()  # the lease may have ended too, and then no device is at fault
             self._channel.drain()
             if time.monotonic() > self.fresh_until:
                 self._stalled = True
