@@ -109,6 +109,10 @@ class _Loader:
         settings = self._mapping.redundancy = self._validate(RedundancySettings, entry, [REDUNDANCY])
         for key, message in settings.warnings() if settings else ():
             self._problems.add([REDUNDANCY, key], message, warning=True)
+        for name, config in self._mapping.devices.items():
+            for key, claim in ({} if config.derived else config.driver.local_claims(config.settings)).items():
+                text = f"only this computer can reach {claim}. A standby needs its own way to the same equipment."
+                self._problems.add(["devices", name, key], text, warning=True)
 
     def _server(self, section: str, entry: Any) -> None:
         plugin: type[ServerPlugin[Any]] | None = self._plugin("servers", section, [section])

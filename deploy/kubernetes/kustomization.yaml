@@ -1,4 +1,4 @@
-# The fleet: one bridge for each folder under nodes/.
+# The fleet: one bridge for each folder under nodes/, and two for each under pairs/.
 #   kubectl apply --server-side -k deploy/kubernetes
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
@@ -7,6 +7,7 @@ resources:
   - namespace.yaml
   - nodes/line-1
   - nodes/magnet-hall
+  - pairs/line-2
 images:
   - name: fieldbridge
     newTag: 0.1.0

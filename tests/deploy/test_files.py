@@ -17,11 +17,17 @@ DEPLOY = ROOT / "deploy"
 
 
 @pytest.mark.parametrize("path", sorted(DEPLOY.rglob("plant.yaml")), ids=lambda path: path.parent.name)
-def test_a_mapping_has_no_mistakes(path):
+def test_a_mapping_has_no_mistakes(path, monkeypatch):
+    if path.parent.name == "pair":
+        given = yaml.safe_load((DEPLOY / "compose/pair.yaml").read_text())["services"]["bridge"]["environment"]
+    else:
+        given = ["NAME", "ADDRESS"] if path.parent.parent.name == "pairs" else []
+    for name in given:
+        monkeypatch.setenv(name, "192.0.2.11")
     assert not load(path).warnings
 
 
-@pytest.mark.parametrize("name", ["demo", "site"])
+@pytest.mark.parametrize("name", ["demo", "site", "pair"])
 def test_a_compose_file_follows_the_specification_and_asks_for_no_privilege(name):
     schema = json.loads((files("check_jsonschema") / "builtin_schemas/vendor/compose-spec.json").read_text())
     document = yaml.safe_load((DEPLOY / f"compose/{name}.yaml").read_text())
@@ -86,3 +92,22 @@ async def test_the_fleet_follows_the_kubernetes_schemas_with_one_bridge_on_each_
         assert {port["name"]: port["containerPort"] for port in container["ports"]} == {
             name: settings.listen.port for name, settings in sections.items()
         }
+
+    for pair in (DEPLOY / "kubernetes/pairs").iterdir():
+        check_pair(objects, pair.name)
+
+
+def check_pair(objects, name):
+    bridge = objects["StatefulSet", f"bridge-{name}"]["spec"]
+    pod, labels = bridge["template"]["spec"], bridge["template"]["metadata"]["labels"]
+    (container,) = pod["containers"]
+    (apart,) = pod["affinity"]["podAntiAffinity"]["requiredDuringSchedulingIgnoredDuringExecution"]
+    assert bridge["replicas"] == 2
+    assert apart["labelSelector"]["matchLabels"].items() <= labels.items()
+    assert [variable["name"] for variable in container["env"]] == ["NAME", "ADDRESS"]
+    # The standby is not ready: that must take it out of one Service, and do nothing else.
+    probes = [container[f"{kind}Probe"]["httpGet"]["path"] for kind in ("startup", "liveness", "readiness")]
+    assert probes == ["/healthz", "/healthz", "/readyz"]
+    assert (bridge["podManagementPolicy"], bridge["updateStrategy"]["type"]) == ("Parallel", "OnDelete")
+    assert objects["Service", bridge["serviceName"]]["spec"]["publishNotReadyAddresses"]
+    assert objects["Service", f"active-{name}"]["spec"]["selector"] == {"app.kubernetes.io/instance": name}
