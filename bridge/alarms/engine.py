@@ -3,7 +3,7 @@
 import asyncio
 import math
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from bridge.alarm_view import Alarms
@@ -57,6 +57,8 @@ class AlarmEngine(Alarms):
     def __init__(self, store: TagStore, events: Events, storage: AlarmStorage) -> None:
         self.changed = Signal()
         self.redefined = Signal()
+        self.is_active: Callable[[], bool] = lambda: True
+        """Of a redundant pair, only the active bridge takes requests. It tells the other."""
         self._store = store
         self._audit = events
         self._storage = storage
@@ -247,6 +249,8 @@ class AlarmEngine(Alarms):
             result = AlarmResult.UNKNOWN
         elif request.user and not alarm.spec.allows(request.user, change):
             result = AlarmResult.ACCESS_DENIED
+        elif not self.is_active():
+            result = AlarmResult.STANDBY
         elif (result := table.check(alarm.state, request)) is AlarmResult.GOOD:
             now = time.time()
             self._move(alarm, table.after_request(alarm.state, request, now))

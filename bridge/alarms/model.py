@@ -207,6 +207,7 @@ class AlarmResult(StrEnum):
     GOOD = "good"
     UNKNOWN = "there is no such alarm"
     ACCESS_DENIED = "access denied"
+    STANDBY = "this bridge is not the active one"
     STALE = "the alarm has changed since that event"
     ALREADY_ACKNOWLEDGED = "there is nothing to acknowledge"
     ALREADY_SHELVED = "the alarm is already shelved"

@@ -26,6 +26,7 @@ _STATUSES = {
     AlarmResult.GOOD: Status.Good,
     AlarmResult.UNKNOWN: Status.BadNodeIdUnknown,
     AlarmResult.ACCESS_DENIED: Status.BadUserAccessDenied,
+    AlarmResult.STANDBY: Status.BadNoCommunication,
     AlarmResult.STALE: Status.BadEventIdUnknown,
     AlarmResult.ALREADY_ACKNOWLEDGED: Status.BadConditionBranchAlreadyAcked,
     AlarmResult.ALREADY_SHELVED: Status.BadConditionAlreadyShelved,
