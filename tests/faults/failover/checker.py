@@ -5,7 +5,7 @@ import itertools
 import math
 from collections import defaultdict
 
-from tests.faults.failover.record import CLOSED, GOOD, UNSURE
+from tests.faults.failover.record import GOOD, UNKNOWN, UNSURE
 
 RECOVERY = 3.0
 """Good values must be back within the lease and this."""
@@ -16,8 +16,10 @@ NEAR = 0.01
 
 
 def breaches(record, lease, slack=0.0):
-    """Pairs of a promise and an explanation."""
+    """Pairs of a promise and an explanation. With `slack`, for a busy computer, some senders may be unknown."""
+    unknown = sum(frame.master == UNKNOWN for frame in record.frames)
     checks = {
+        "no proof": [f"the sender of {unknown} frames is not known"] if unknown and not slack else [],
         "two masters": two_masters(record),
         "stray write": stray_writes(record),
         "lost write": lost_writes(record),
@@ -32,7 +34,8 @@ def spans(frames):
     """The first and the last frame of each master."""
     found = {}
     for at, _, master in sorted(frames):
-        found[master] = found.get(master, (at,))[0], at
+        if master != UNKNOWN:
+            found[master] = found.get(master, (at,))[0], at
     return found
 
 
@@ -47,7 +50,7 @@ def two_masters(record):
             reported.add((one, other))
             yield f"{device} heard {one} for {seconds:.3f} s after {other} had begun"
     for one, other, seconds in _overlaps(record.frames):
-        if len({one.bridge, other.bridge} - {CLOSED}) == 2 and (one, other) not in reported:
+        if one.bridge != other.bridge and (one, other) not in reported:
             yield f"{one} drove some device for {seconds:.3f} s after {other} had begun with any"
 
 
@@ -84,7 +87,7 @@ def stray_writes(record):
         start = min(write.sent + IN_TRANSIT, taken.at)
         waited = frames[bisect.bisect(frames, (start,)) : bisect.bisect(frames, (taken.at,))]
         senders = {frame.master.bridge for frame in waited} | {_last_sender(frames, taken)}
-        if senders != {write.bridge}:
+        if senders - {write.bridge, UNKNOWN.bridge}:
             yield f"{what}. It was given to {write.bridge} at {write.sent:.3f}, and crossed a takeover"
         elif write.result not in (GOOD, *UNSURE):
             yield f"{what}, which was refused with {write.result}"

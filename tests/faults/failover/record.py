@@ -19,8 +19,8 @@ class Master(NamedTuple):
         return f"{self.bridge} ({self.pid})"
 
 
-CLOSED = "a socket that was closed before its owner was found"
-"""In place of a bridge's name. Each such socket counts as a master of its own, with its port in place of the PID."""
+UNKNOWN = Master("unknown", 0)
+"""The campaign's loop was so late that the socket was closed before its owner was found."""
 
 
 class Frame(NamedTuple):

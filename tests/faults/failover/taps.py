@@ -12,7 +12,7 @@ import struct
 import time
 from pathlib import Path
 
-from tests.faults.failover.record import CLOSED, Frame, Master
+from tests.faults.failover.record import UNKNOWN, Frame
 
 _SO_TIMESTAMPNS = 35
 _TIMESPEC = struct.Struct("ll")
@@ -70,8 +70,11 @@ class Tap:
     def _sender(self, table, port, own_port):
         """The kernel's table of sockets leads from the two ports to the socket, and that to its process."""
         ends = f":{port:04X} 0100007F:{own_port:04X} "
-        rows = [row for row in Path("/proc/net", table).read_text().splitlines() if ends in row]
-        return self._owner(rows[0].split()[9]) if rows else None
+        for _ in range(3):  # the kernel may skip a row while other sockets come and go
+            rows = [row for row in Path("/proc/net", table).read_text().splitlines() if ends in row]
+            if rows and (master := self._owner(rows[0].split()[9])):
+                return master
+        return None
 
     def _note(self, at, master):
         self.master = master
@@ -93,7 +96,7 @@ class LineTap(Tap):
         client, (_, port) = listener.accept()
         client.setblocking(False)
         client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        master = self._sender("tcp", port, listener.getsockname()[1]) or Master(CLOSED, port)
+        master = self._sender("tcp", port, listener.getsockname()[1]) or UNKNOWN
         self._watch(client, lambda link: self._request(link, master))
 
     def _request(self, client, master):
@@ -127,8 +130,8 @@ class DatagramTap(Tap):
 
     def _request(self, near):
         data, sender, at = _receive(near)
-        master, heard = self._senders.get(sender, (Master(CLOSED, sender[1]), 0.0))
-        if at > heard + _PORT_REUSE:
+        master, heard = self._senders.get(sender, (UNKNOWN, 0.0))
+        if master == UNKNOWN or at > heard + _PORT_REUSE:
             master = self._sender("udp", sender[1], near.getsockname()[1]) or master
         self._senders[sender] = master, at
         self._note(at, master)

@@ -22,7 +22,8 @@ async def test_the_standby_takes_over_and_no_device_hears_two_masters(tmp_path, 
     assert refusal.status == 1
     assert "no other bridge is a standby" in refusal.err
     record = campaign.record
-    assert breaches(record, LEASE, SLACK) == []
+    found = breaches(record, LEASE, SLACK)
+    assert not found, "\n".join(map(str, found))
     assert {one.successor for one in record.rounds} == {"edge-a", "edge-b"}
     assert len(spans(record.frames)) >= 10, "two workers in each of five turns"
     assert {level.device for level in record.levels if not level.on} == {"card", "dna"}

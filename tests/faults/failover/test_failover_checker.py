@@ -3,7 +3,7 @@
 import pytest
 
 from tests.faults.failover.checker import breaches
-from tests.faults.failover.record import CLOSED, GOOD, Frame, Level, Master, Record, Round, Taken, Write
+from tests.faults.failover.record import GOOD, UNKNOWN, Frame, Level, Master, Record, Round, Taken, Write
 
 A, B, A_AGAIN = Master("a", 1), Master("b", 2), Master("a", 3)
 
@@ -32,7 +32,7 @@ def test_a_sound_record_has_no_breach():
     ("part", "entry", "promise", "words"),
     [
         ("frames", Frame(4.001, "pic", A), "two masters", "pic heard a"),
-        ("frames", Frame(4.5, "pic", Master(CLOSED, 9)), "two masters", "was closed"),
+        ("frames", Frame(4.5, "pic", UNKNOWN), "no proof", "not known"),
         ("frames", Frame(1.9, "card", B), "two masters", "some device"),
         ("taken", Taken(5.01, "pic", "out", 2), "stray write", "crossed a takeover"),
         ("taken", Taken(9.01, "pic", "out", 2), "stray write", "crossed a takeover"),
