@@ -88,6 +88,7 @@ class Bridge:
         self._changing = asyncio.Lock()
         self.pair = self._make_pair()
         self.redundancy: Redundancy | None = self.pair
+        self.alarms.is_active = lambda: is_active(self.redundancy)
         self.view: BridgeView = _View(self)
         self.store.overdue.connect(self._check_workers)
 
