@@ -11,13 +11,13 @@ from collections import defaultdict
 from pathlib import Path
 
 from tests.benchmarks import reads as asking
-from tests.benchmarks.figures import Figure, Wrong, ratio, require
+from tests.benchmarks.figures import Figure, ratio, require
 from tests.benchmarks.idle import idle_demo
 from tests.benchmarks.processes import MEASURED, ramp_bridge
 from tests.benchmarks.ramp import address
 from tests.benchmarks.scale import SCAN
-from tests.benchmarks.subscriber import PATIENCE, Habit, await_ramp, connect, session, subscribed
-from tests.benchmarks.subscriptions import FLAT_OUT, flow
+from tests.benchmarks.subscriber import PATIENCE, Habit, await_ramp, connect, session, subscribed, value_of
+from tests.benchmarks.subscriptions import FLAT_OUT
 from tests.benchmarks.watchdog import Gaps
 from tests.plant import COMMAND, ROOT, execute, until
 
@@ -169,16 +169,27 @@ async def listed(folder, size):
     return comparison.figures()
 
 
-async def _catch_up(subscriber):
-    """The first values of the last items wait behind the changes of the earlier ones."""
+async def _cost_of_change(program, client, subscriber, size):
+    """Microseconds of CPU. The changes are counted at the server, so that a backlog in the client does not count.
 
-    async def all_seen():
+    Afterwards the subscriber must get every one of them.
+    """
+
+    async def sample():
+        return await value_of(client, size.tags - 1), program.cpu()
+
+    async def all_came():
         await subscriber.check()
-        with contextlib.suppress(Wrong):
-            subscriber.require_all_seen()
-            return True
+        latest = subscriber._checker.latest
+        return None not in latest and latest[-1] >= last
 
-    await until(all_seen, "every tag has come", PATIENCE)
+    await asyncio.sleep(size.seconds / 4)
+    first, cpu_before = await sample()
+    await asyncio.sleep(size.seconds)
+    last, cpu_after = await sample()
+    require(first is not None and last is not None and last > first, "the ramp is Bad, or stands still")
+    await until(all_came, "every change has come", PATIENCE)
+    return 1e6 * (cpu_after - cpu_before) / (last - first)  # a tag's value grows by one for each change of any tag
 
 
 async def running(folder, size):
@@ -192,11 +203,10 @@ async def running(folder, size):
     for who, home in comparison.turns(size.rounds):
         async with (
             ramp_bridge(home / "ramp", size.tags, FLAT_OUT) as (program, port),
+            connect(port) as client,
             subscribed(port, size.tags, Habit(queue=200)) as subscriber,
         ):
-            await _catch_up(subscriber)
-            flowing = await flow(program, [subscriber], size._replace(rounds=1))
-            comparison.note(who, "a change", flowing.cost, "µs", 0.7)
+            comparison.note(who, "a change", await _cost_of_change(program, client, subscriber, size), "µs", 0.7)
     for who, home in comparison.turns(min(size.rounds, 3)):
         load, _ = await idle_demo(home / "demo", size, "10ms", demo)
         comparison.note(who, "the demo, with Mesa cycles of 10 ms", load, "% of core", 0.5)

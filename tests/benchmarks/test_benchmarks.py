@@ -25,6 +25,10 @@ async def test_a_bridges_changes_are_counted_and_checked(tmp_path):
         async with subscribed(port, TINY.tags, Habit(queue=1)) as subscriber:
             await until(lambda: subscriber.received > 3 * TINY.tags)
             await flow(program, [subscriber], TINY)
+            async with connect(port) as client:
+                began = program.cpu()
+                cost = await baseline._cost_of_change(program, client, subscriber, TINY._replace(seconds=1))
+            assert 0 < cost * TINY.tags / 1e6 <= program.cpu() - began  # at least one sweep was counted
             assert len(program.family()) == 2
             assert program.cpu() > 0
         async with connect(port) as client:
