@@ -170,6 +170,8 @@ class Pair(Redundancy):
             return f"held by {self._held_by}"
         if role is Role.NO_CONTACT:
             return self.sharing.obstacle or candidate.problem or "etcd has not answered in time"
+        if self._stopping:
+            return "it is stopping"
         if self._driving or self._closing:
             return "it is closing its devices"
         if candidate.problem:
