@@ -1,7 +1,8 @@
 // node-opcua's own alarm client. It takes one command a line, and answers each with one JSON object.
 const path = require("node:path");
 const readline = require("node:readline");
-const ua = require("node-opcua");
+const { OPCUACertificateManager } = require("node-opcua-certificate-manager");
+const ua = require("node-opcua-client");
 
 const { url, folder } = JSON.parse(process.argv[2]);
 const say = (message) => console.log(JSON.stringify(message));
@@ -10,7 +11,7 @@ let session, list;
 const commands = {
   async connect() {
     const client = ua.OPCUAClient.create({
-      clientCertificateManager: new ua.OPCUACertificateManager({ rootFolder: path.join(folder, "pki") }),
+      clientCertificateManager: new OPCUACertificateManager({ rootFolder: path.join(folder, "pki") }),
       connectionStrategy: { initialDelay: 50, maxDelay: 200, maxRetry: -1 },
       endpointMustExist: false,
       requestedSessionTimeout: 300000,

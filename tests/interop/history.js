@@ -1,5 +1,6 @@
 // Reads a tag's history in pages with node-opcua, and prints what came as JSON.
-const opcua = require("node-opcua");
+const { OPCUACertificateManager } = require("node-opcua-certificate-manager");
+const opcua = require("node-opcua-client");
 
 const { url, nodeId, start, end, pageSize, pki } = JSON.parse(process.argv[2]);
 const plain = (value) => [value.sourceTimestamp.getTime(), value.statusCode.value, value.value.value];
@@ -27,7 +28,7 @@ async function pages(session, details) {
 }
 
 async function main() {
-  const clientCertificateManager = new opcua.OPCUACertificateManager({ rootFolder: pki });
+  const clientCertificateManager = new OPCUACertificateManager({ rootFolder: pki });
   const client = opcua.OPCUAClient.create({
     clientCertificateManager,
     endpointMustExist: false,

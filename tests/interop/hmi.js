@@ -2,12 +2,13 @@
 // It says what it sees as one JSON object a line, and takes one command a line.
 const path = require("node:path");
 const readline = require("node:readline");
-const ua = require("node-opcua");
+const { OPCUACertificateManager } = require("node-opcua-certificate-manager");
+const ua = require("node-opcua-client");
 
 const { url, folder, user, password } = JSON.parse(process.argv[2]);
 const say = (message) => console.log(JSON.stringify(message));
 const nodeId = (name) => `ns=2;s=${name}`;
-const certificates = new ua.OPCUACertificateManager({ rootFolder: path.join(folder, "pki") });
+const certificates = new OPCUACertificateManager({ rootFolder: path.join(folder, "pki") });
 let client, session, subscription;
 
 async function connect(policy) {
