@@ -12,9 +12,31 @@ import aiohttp
 
 from tests.plant import PATIENCE, until
 
+UNUSED_FEATURES = [
+    # The browser's own pages, such as the list below the address bar.
+    "InitialWebUI",
+    "PreloadTopChromeWebUI",
+    "WebUIOmniboxAimPopup",
+    "WebUIOmniboxPopup",
+    # A new process or frame for each visit.
+    "BackForwardCache",
+    "ProactivelySwapBrowsingInstance",
+    "RenderDocument",
+    "SpareRendererForSitePerProcess",
+    # Services.
+    "MediaRouter",
+    "OptimizationHints",
+    "Translate",
+]
+"""Without these, starting Chromium and visiting a page cost half as much."""
 FLAGS = [
     "--headless",
     "--disable-gpu",
+    "--disable-software-rasterizer",
+    "--disable-extensions",
+    "--disable-default-apps",
+    "--disable-site-isolation-trials",
+    f"--disable-features={','.join(UNUSED_FEATURES)}",
     "--disable-quic",
     "--no-first-run",
     "--disable-background-networking",
