@@ -14,7 +14,7 @@ from bridge.simulation.simulator import Fault
 from bridge.storage.users import UserFile
 from bridge.users import Role
 from tests.northbound.roles import HandSetRole, give_role
-from tests.northbound.web.website import CUTTER, Site, embedded, large_plant
+from tests.northbound.web.website import WATCHED_CUTTER, Site, embedded, large_plant
 from tests.plant import Running, free_port, needs, until
 
 pytestmark = [needs("chromium"), pytest.mark.asyncio(loop_scope="module")]
@@ -28,7 +28,7 @@ KEEP_CHARTS = """
 
 @pytest_asyncio.fixture(scope="module", loop_scope="module")
 async def site(tmp_path_factory):
-    cutter = copy.deepcopy(CUTTER) | {"modbus_unit": 7, "description": MARKUP}
+    cutter = copy.deepcopy(WATCHED_CUTTER) | {"modbus_unit": 7, "description": MARKUP}
     cutter["tags"]["speed"] |= {"modbus": {"register": 100}, "history": True}
     servers = {
         "modbus": {"listen": free_port()},

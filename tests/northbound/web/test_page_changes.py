@@ -14,7 +14,7 @@ from northbound.opcua.certificates.store import CertificateStore, Shelf
 from northbound.web import changes
 from northbound.web.access import TOKEN
 from tests.northbound.opcua.parties import Party
-from tests.northbound.web.website import CUTTER, embedded
+from tests.northbound.web.website import WATCHED_CUTTER, embedded
 from tests.plant import free_port, needs, until
 
 pytestmark = [needs("chromium"), pytest.mark.asyncio(loop_scope="module")]
@@ -33,7 +33,7 @@ BOILER = {
 
 @pytest_asyncio.fixture(scope="module", loop_scope="module")
 async def site(tmp_path_factory):
-    cutter = copy.deepcopy(CUTTER) | {"timeout": "1s", "retries": 1}
+    cutter = copy.deepcopy(WATCHED_CUTTER) | {"timeout": "1s", "retries": 1}
     cutter["tags"] |= {
         "length": {"address": "DINT2", "access": "rw", "unit": "mm", "limits": [0, 500], "repeat": False},
         "mode": {"address": "DINT3", "access": "rw", "states": {0: "Stopped", 1: MARKUP}},

@@ -16,7 +16,7 @@ from bridge.values import DataType
 from bridge.worker import messages as m
 from northbound.web import trends
 from tests.northbound.web.test_page import KEEP_CHARTS, ROW
-from tests.northbound.web.website import CUTTER, embedded
+from tests.northbound.web.website import WATCHED_CUTTER, embedded
 from tests.plant import free_port, needs, until
 
 pytestmark = [needs("chromium"), pytest.mark.asyncio(loop_scope="module")]
@@ -26,7 +26,7 @@ CUT_CELLS = "[...document.querySelectorAll('#tree td.unit')].filter(cell => cell
 
 @pytest_asyncio.fixture(scope="module", loop_scope="module")
 async def site(tmp_path_factory):
-    cutter = copy.deepcopy(CUTTER) | {"timeout": "500ms"}
+    cutter = copy.deepcopy(WATCHED_CUTTER) | {"timeout": "500ms"}
     cutter["tags"]["speed"] |= {"modbus": {"register": 100}, "history": True}
     cutter["tags"]["oven"] = {"address": "REAL1", "unit": "°C"}
     cutter["tags"]["mode"] = {"address": "DINT3", "states": {0: FORMULA}}

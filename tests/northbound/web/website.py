@@ -22,6 +22,8 @@ CUTTER = {
         "pieces": {"address": "DINT0"},
     },
 }
+WATCHED_CUTTER = CUTTER | {"scan": "500ms"}
+"""For tests in a browser. On a busy computer a faster scan overruns, and the card then does not say Online."""
 
 
 def large_plant():
