@@ -32,6 +32,8 @@ ON_ITS_WAY = 0.3
 """What the bridge's connection, the broker and the subscriber add to a value's age."""
 YOUNG = 1.0
 """A change that the checker has passed as an OPC UA client saw it needs no second look until it is this old."""
+LONGEST_BIRTHS = 6.0
+"""No data may go out until all births have, and each waits for the broker's answer."""
 STEP = 0.4
 CATCHING_UP = 1.0
 """How long after the last stored change the present values may follow."""
@@ -71,6 +73,7 @@ class DeliveryRules:
         self._record, self._served, self._slack, self._check_values = record, record.served, slack, check_values
         self._denials = self._times_of(DENYING)
         self._delays = self._times_of(SLOW, STALLED, DENYING)
+        self._births = Times((begin, min(end + YOUNG, begin + LONGEST_BIRTHS)) for begin, end in self._served.births)
         self._replays = {route: self._times_of_replay(route) for route in self._served.in_order}
         self._changes = defaultdict(list)
         for change in self._served.changes.values():
@@ -164,6 +167,8 @@ class DeliveryRules:
             moments = [one.arrived, *_steps(one.arrived, following.arrived)]
             if route in self._served.in_order:
                 moments = [one.arrived] + [at for at in moments[1:] if not self._replays[route].touch(at, at)]
+            if route == SPARKPLUG:
+                moments = [at for at in moments if not self._births.touch(at, at)]
             young_until = change.at + YOUNG if change else -math.inf
             moments = [at for at in moments if at > young_until and not self._delays.touch(at, at)]
             yield from self._first_stale(one, moments, ON_ITS_WAY)

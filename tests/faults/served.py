@@ -112,6 +112,8 @@ class Served:
     panels: list[Panel] = field(default_factory=list)
     conditions: list[Condition] = field(default_factory=list)
     bursts: list[Burst] = field(default_factory=list)
+    births: list[tuple[float, float]] = field(default_factory=list)
+    """From each NBIRTH to the first data after it."""
     disorders: list[tuple[float, str]] = field(default_factory=list)
     """Sparkplug messages that a host cannot place: a wrong seq, or data without a birth."""
 

@@ -127,7 +127,7 @@ class SparkplugHost(Subscriber):
         super().__init__(site, names)
         self._aliases = {}
         """By born device, with the empty name for the node."""
-        self._seq = self._bd_seq = None
+        self._seq = self._bd_seq = self._births_began = None
         self._died = self._asked = -BIRTH_SPACING
 
     async def __aenter__(self):
@@ -179,10 +179,17 @@ class SparkplugHost(Subscriber):
             if bd_seq == self._bd_seq:
                 self._end(arrived)
                 self._died = arrived
+                if self._births_began:
+                    self._site.record.served.births.append((self._births_began, arrived))
+                    self._births_began = None
             return
         if verb == "NBIRTH":
             self._end(arrived - BIRTH_SPACING)
             self._seq, self._bd_seq = 0, bd_seq
+            self._births_began = self._births_began or arrived
+        elif verb.endswith("DATA") and self._births_began:
+            self._site.record.served.births.append((self._births_began, arrived))
+            self._births_began = None
         if self._seq is None:
             # They may be left from the session that this host's absence has ended.
             if arrived > self._asked + 2 * BIRTH_SPACING:
