@@ -47,7 +47,7 @@ async def restarted(servers, random, lasting):
 
 async def denying(servers, random, lasting):
     """The access rules deny one device's topics or all, on a running connection or on a new one."""
-    device = random.choice([None, BYSTANDER.name, random.choice(servers.site.subjects).name])
+    device = random.choice([None, BYSTANDER.name, random.choice(servers.subjects).name])
     if device:
         servers.broker.deny(f"spBv1.0/{GROUP}/+/{NODE}/{device}", f"{TOPIC}/{device}/#")
     else:

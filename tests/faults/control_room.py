@@ -38,15 +38,15 @@ async def _read(client, names):
 
 
 class ControlRoom:
-    def __init__(self, site, simulator):
-        self._site, self._simulator = site, simulator
+    def __init__(self, site, subjects, simulator):
+        self._site, self._subjects, self._simulator = site, subjects, simulator
         self._expected = {}
         """The state that each alarm must keep, through any fault, until the operator changes it."""
         self._comments = (f"comment {number}" for number in itertools.count())
         self._comment = ""
 
     async def watch(self, client, goes_on):
-        site, devices = self._site, [subject.name for subject in self._site.subjects]
+        site, devices = self._site, [subject.name for subject in self._subjects]
         names = [pattern.format(device) for pattern in (*_PANEL, _PANEL[0]) for device in devices]
         while goes_on():
             asked, expected = site.now(), dict(self._expected)

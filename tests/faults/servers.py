@@ -18,6 +18,8 @@ from tests.faults.subscribers import GROUP, HOST, NODE, TOPIC, JsonSubscriber, S
 from tests.faults.witnesses import TAGS, connected, opcua_client
 from tests.northbound.opcua.client import node
 
+WATCHED = 3
+"""Devices beside the bystander. The servers treat all drivers alike, and each more costs CPU."""
 LAST_WAIT = 2.5
 """Changes that are missing at the end are given up when none of them has come for this long."""
 FAR = timedelta(days=500)
@@ -35,9 +37,11 @@ class Servers:
     def __init__(self, site, random, *, long):
         self.site, self.long, self._random = site, long, random
         self._served = site.record.served = Served()
-        self._inputs = [f"{subject.name}.input" for subject in site.subjects]
-        self._names = [f"{subject.name}.{tag}" for subject in site.subjects for tag in TAGS]
-        self._names += [f"derived.{subject.name}" for subject in site.subjects[1:3]]
+        others = site.subjects[1:]
+        self.subjects = BYSTANDER, *random.sample(others, min(WATCHED, len(others)))
+        self._inputs = [f"{subject.name}.input" for subject in self.subjects]
+        self._names = [f"{subject.name}.{tag}" for subject in self.subjects for tag in TAGS]
+        self._names += [f"derived.{subject.name}" for subject in self.subjects[1:3]]
         self.host = SparkplugHost(site, set(self._names))
         self.subscribers = self.host, JsonSubscriber(site, set(self._names))
         self.mover = mover.Mover(site)
@@ -80,7 +84,7 @@ class Servers:
                 self._served.in_order.add(route)
         mapping[HISTORY] = {"max_age": f"{2 * FAR.days}d"}
         mapping["derived"] = {}
-        for subject in self.site.subjects:
+        for subject in self.subjects:
             mapping["devices"][subject.name]["tags"]["input"]["alarms"] = {"high": alarm_limit(subject)}
             expression = f"{DERIVED_FACTOR} * {subject.name}.input + 0 * {BYSTANDER.name}.input"
             mapping["derived"][subject.name] = expression
@@ -90,7 +94,7 @@ class Servers:
     def prepare(self):
         """The simulators run."""
         self.mover.set_inputs()
-        self.control_room = ControlRoom(self.site, self.mover.simulator)
+        self.control_room = ControlRoom(self.site, self.subjects, self.mover.simulator)
 
     async def begin(self):
         await self.control_room.acknowledge_anew()
@@ -118,7 +122,7 @@ class Servers:
         await self.site.expect(4, what, lambda: all(one.shows_live(name, since) for one in self.subscribers))
 
     def note_change(self, name, value, stamp):
-        if (name, stamp) not in self._served.changes:
+        if name in self._names and (name, stamp) not in self._served.changes:
             now = self.site.now()
             at = max((moment for moment in self.site.moments(stamp) if moment < now + 0.1), default=now)
             self._served.changes[name, stamp] = Change(name, value, stamp, at)
@@ -145,7 +149,7 @@ class Servers:
         for name, last in {row["tag"]: row for row in rows}.items():
             if last["quality"] == GOOD:
                 self.site.breach(1, "history outlives the bridge", f"the export ends with {last}", name.split(".")[0])
-        for row in rows if keep else ():
+        for row in [row for row in rows if keep and row["tag"] in self._inputs]:
             value = float(row["value"]) if row["quality"] == GOOD else None
             self._note_sample(row["tag"], value, datetime.fromisoformat(row["time"]))
 
