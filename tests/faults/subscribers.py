@@ -179,17 +179,14 @@ class SparkplugHost(Subscriber):
             if bd_seq == self._bd_seq:
                 self._end(arrived)
                 self._died = arrived
-                if self._births_began:
-                    self._site.record.served.births.append((self._births_began, arrived))
-                    self._births_began = None
+                self._end_births(arrived)
             return
         if verb == "NBIRTH":
             self._end(arrived - BIRTH_SPACING)
             self._seq, self._bd_seq = 0, bd_seq
             self._births_began = self._births_began or arrived
-        elif verb.endswith("DATA") and self._births_began:
-            self._site.record.served.births.append((self._births_began, arrived))
-            self._births_began = None
+        elif verb.endswith("DATA"):
+            self._end_births(arrived)
         if self._seq is None:
             # They may be left from the session that this host's absence has ended.
             if arrived > self._asked + 2 * BIRTH_SPACING:
@@ -208,6 +205,11 @@ class SparkplugHost(Subscriber):
             self._end(arrived, device)
         else:
             self._take_metrics(arrived, device, metrics, BIRTH if verb.endswith("BIRTH") else LIVE)
+
+    def _end_births(self, at):
+        if self._births_began:
+            self._site.record.served.births.append((self._births_began, at))
+            self._births_began = None
 
     def _take_metrics(self, arrived, device, metrics, kind):
         for metric in metrics:
