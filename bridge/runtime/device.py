@@ -231,8 +231,7 @@ class Device:
             case m.Reply(_, ticket, outcome):
                 self._settle(ticket, outcome)
             case m.Numbering(_, revision, tags):
-                current, names = revision == self._revision, marshal.loads(tags)
-                self._number(list(map(self.tags.get, names)) if current else [None] * len(names))
+                self._take_numbering(revision, marshal.loads(tags))
             case m.Health(_, station, online, reason) if not self._unavailable:
                 self._set_online(station, online, reason)
                 if not (online or self._numbered):  # the driver did not even start
@@ -290,6 +289,14 @@ class Device:
             self._store.mark_bad(tags, quality)
         elif tags:
             self._store.update(tags, values, quality, read_at)
+
+    def _take_numbering(self, revision: int, names: list[str]) -> None:
+        if revision != self._revision:
+            self._number([None] * len(names))
+        elif names == list(self.tags):  # as is usual, and much quicker than looking each one up
+            self._number(list(self.tags.values()))
+        else:
+            self._number(list(map(self.tags.get, names)))
 
     def _number(self, tags: list[Tag | None]) -> None:
         self._numbered = tags
