@@ -77,7 +77,7 @@ def _add_listed(
     actions = {address.lower() for address in layout.actions}
     maker = _ListedTags(points, allows, layout.mistakes)
     for name, address, description, rules in entries.rows():
-        key = name.lower()
+        key = name if name.islower() else name.lower()  # no copy where none is needed
         if address is None and description is None and is_about_status_tag(name, rules, tags):
             continue
         spec = maker.make(name, address, description, rules)

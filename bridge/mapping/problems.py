@@ -15,7 +15,7 @@ class Table(dict[str, Any]):
 
     __slots__ = ("_lines", "places")
 
-    places: list[Any]
+    places: Sequence[Any]
     """Each key, followed by its line."""
     _lines: dict[str, tuple[str, int]]
 

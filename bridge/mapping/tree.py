@@ -149,7 +149,8 @@ class _Builder:
     def _table(self, path: tuple[str, ...]) -> Table:
         """Nearly all of a large file passes through this loop, so it takes plain keys and values itself."""
         table = Table()
-        places = table.places = []
+        places: list[Any] = []
+        table.places = places
         events, plain_keys = self._events, self._plain_keys
         merged: tuple[Table, ...] = ()
         respelt: set[str] = set()  # the folded form of each key that has another
@@ -184,6 +185,7 @@ class _Builder:
             raise self._problems.fatal(_line(event), "a key must be a plain word or number.")
         if depth >= self._deepest:
             self._deepest = depth + bool(table)
+        table.places = tuple(places)  # in half the memory
         if merged:
             _merge(table, merged)
         return table
@@ -211,13 +213,14 @@ class _Builder:
 
 
 def _merge(table: Table, sources: tuple[Table, ...]) -> None:
-    present = set(map(fold, table))
+    present, places = set(map(fold, table)), list(table.places)
     for source in sources:
         for folded, place in source.lines.items():
             if folded not in present:
                 present.add(folded)
                 table[place[0]] = source[place[0]]
-                table.places += place
+                places += place
+    table.places = tuple(places)
 
 
 def _is_free_form(path: tuple[str, ...]) -> bool:
