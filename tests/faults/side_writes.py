@@ -1,11 +1,11 @@
 """Writes to points other than the watched output: strings, custom fields and stored parameters."""
 
-import contextlib
+import asyncio
 
 from asyncua import ua
 
-from tests.faults.record import GOOD, UNSURE
-from tests.faults.witnesses import LOST, write_value
+from tests.faults.record import GONE, GOOD, UNSURE
+from tests.faults.witnesses import write_value
 
 
 async def write_sides(campaign, subject, random):
@@ -31,8 +31,9 @@ async def write_sides(campaign, subject, random):
 
 
 async def _write(client, name, value):
-    # The bridge may be restarting, and asyncua then fails in one more way.
-    with contextlib.suppress(*LOST, AttributeError):
-        (status,) = await client.uaclient.write(ua.WriteParameters([write_value(name, value)]))
-        return status.name
-    return "BadTimeout"
+    """The bridge may be restarting. asyncua then fails in many ways, and may also cancel the request."""
+    request = asyncio.create_task(client.uaclient.write(ua.WriteParameters([write_value(name, value)])))
+    await asyncio.wait([request])
+    if request.cancelled() or request.exception():
+        return GONE
+    return request.result()[0].name
