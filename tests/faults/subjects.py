@@ -208,7 +208,7 @@ SUBJECTS = (
         {
             "driver": "mesa-lbp",
             "port": "/dev/ttyUSB5",
-            "cycle": "100ms",
+            "cycle": "130ms",  # a reply is then awaited for longer than a standstill that the campaign's clock ignores
             "watchdog": "1s",
             "simulation": {"remote": "stmbl", "watchdog": "1s"},
         },
@@ -216,7 +216,7 @@ SUBJECTS = (
         Signal("vel_cmd", 0.5, 0.0625),
         spared=frozenset({names.REMOTE_FAULT}),  # it has no fault byte
         watchdog=True,
-        boot=0.7,
+        boot=0.8,
         rest=3,
         dropped_by=names.SINGLE_MESSAGES,  # a damaged request zeroes its outputs, and looks like a lost reply
     ),
