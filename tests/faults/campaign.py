@@ -17,6 +17,7 @@ from tests.faults.servers import Servers
 from tests.faults.site import Site
 from tests.faults.subjects import BYSTANDER, SUBJECTS, TIMEOUT
 from tests.faults.witnesses import Witnesses
+from tests.plant import until as wait_until
 
 STUCK = 170.0
 """A fault that takes longer has hung, and would leave the rest of a long run without any."""
@@ -58,6 +59,7 @@ class Campaign:
             async with self.episode("start"):
                 await site.start()
                 await site.expect(4, "every device comes online", self._online)
+                await wait_until(self._online, "every device comes online, or its tags have no addresses to watch")
                 await site.list_addresses()
                 self.witnesses.start()
             await site.expect(2, "every device takes a write", self._written)

@@ -68,10 +68,12 @@ async def hunt(campaign, seconds):
     end, finds = time.monotonic() + seconds, {}
 
     def is_over():
-        return time.monotonic() > end or len(finds) == len(RELAPSES)
+        return time.monotonic() > end or len(finds) == len(campaign.subjects)
 
     async def look():
-        finds.update(first_finds(campaign))
+        for name, breach in first_finds(campaign).items():
+            if finds.setdefault(name, breach) is breach:
+                click.echo(f"{name}: found after {breach.at:.0f} s")
 
     async with campaign, asyncio.TaskGroup() as group:
         group.create_task(campaign.strike_devices(is_over))
@@ -82,19 +84,21 @@ async def hunt(campaign, seconds):
 @click.option("--minutes", default=30.0, show_default=True, help="The run ends sooner once all are found.")
 @click.option("--seed", default=1, show_default=True)
 @click.option("--slack", default=0.0, help="Seconds that a process may stand still, on a machine with other work.")
-def main(minutes, seed, slack):
+@click.option("--only", multiple=True, type=click.Choice(list(RELAPSES)), help="Default: all.")
+def main(minutes, seed, slack, only):
+    wanted = only or list(RELAPSES)
     for library in "asyncua", "pymodbus":  # they report each fault
         logging.getLogger(library).setLevel(logging.CRITICAL + 1)
     with tempfile.TemporaryDirectory(prefix="fieldbridge-planted-") as folder:
-        campaign = Campaign(Path(folder), seed, tuple(map(subject_of, RELAPSES)), long=True, slack=slack, planted=True)
+        campaign = Campaign(Path(folder), seed, tuple(map(subject_of, wanted)), long=True, slack=slack, planted=True)
         asyncio.run(hunt(campaign, minutes * 60))
     finds = first_finds(campaign)
-    for name, relapse in RELAPSES.items():
-        click.echo(f"{name}: {relapse.story}")
+    for name in wanted:
+        click.echo(f"{name}: {RELAPSES[name].story}")
         click.echo(f"  {campaign.explain([finds[name]]).splitlines()[1]}" if name in finds else "  NOT FOUND")
     blamed = [one for one in campaign.checker().output_breaches() if one.device == BYSTANDER.name]
-    click.echo(f"Found {len(finds)} of {len(RELAPSES)}. Breaches by the sound device: {len(blamed)}")
-    sys.exit(len(finds) < len(RELAPSES) or bool(blamed))
+    click.echo(f"Found {len(finds)} of {len(wanted)}. Breaches by the sound device: {len(blamed)}")
+    sys.exit(len(finds) < len(wanted) or bool(blamed))
 
 
 if __name__ == "__main__":
