@@ -15,3 +15,4 @@ soak-failover: install
 
 soak-planted: install
 	$(BIN)/python -m tests.faults.relapses --minutes $(MINUTES) --seed $(SEED)
+	$(BIN)/python -m tests.faults.server_relapses

@@ -99,7 +99,7 @@ def _moore(name, method, port, station, **more):
 
 
 def _card(name, where, **more):
-    keys = {"driver": "mesa-hostmot2", **where, "channels": [0, 1], "watchdog": "2s", **_MESA}
+    keys = {"driver": "mesa-hostmot2", **where, "channels": {0: {}, 1: {"watchdog": "1s"}}, "watchdog": "2s", **_MESA}
     keys["simulation"] = keys["simulation"] | {"remotes": {1: "7i90"}}  # its short tables are quick to read
     signals = Signal("ch0.fieldvoltage", 10, 0.125), Signal("ch0.analogout3", 0.5, 0.0625)
     return Subject(name, keys, *signals, "ch1", watchdog=True, sides=_stored_parameter("ch0."), **more)
