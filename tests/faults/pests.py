@@ -117,7 +117,8 @@ async def flood(campaign, _random):
     site = campaign.site
     before = (await site.metrics())["device_refused_total"]
     wanted = ua.WriteParameters([write_value(f"{BYSTANDER.name}.DINT7", 0)] * QUEUE_LIMIT)
-    async with connected(opcua_client(site)) as one, connected(opcua_client(site)) as other:
+    clients = [opcua_client(site, timeout=3 * PATIENCE) for _ in range(2)]  # the writes go at the device's pace
+    async with connected(clients[0]) as one, connected(clients[1]) as other:
         answers = await asyncio.gather(*(client.uaclient.write(wanted) for client in (one, other)))
     refused = sum(status.name == "BadTooManyOperations" for answer in answers for status in answer)
 

@@ -21,8 +21,8 @@ LOST = (OSError, ua.UaError, ModbusException)
 """What the clients raise when the bridge goes away."""
 
 
-def opcua_client(site, user=USER):
-    client = Client(f"opc.tcp://127.0.0.1:{site.ports['opcua']}", timeout=PATIENCE, watchdog_intervall=3600)
+def opcua_client(site, user=USER, timeout=PATIENCE):
+    client = Client(f"opc.tcp://127.0.0.1:{site.ports['opcua']}", timeout=timeout, watchdog_intervall=3600)
     if user:
         client.set_user(user)
         client.set_password(PASSWORD)
@@ -100,6 +100,9 @@ class Witnesses:
         """The last sight, by device, tag and way."""
 
     def start(self):
+        listed = self._record.listings[0][1]
+        unknown = [subject.name for subject in self._site.subjects if f"{subject.name}.output" not in listed]
+        assert not unknown, f"{unknown} were not discovered in time. Is the machine overloaded?"
         self._task = asyncio.create_task(self._attend())
 
     async def stop(self):
