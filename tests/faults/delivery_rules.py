@@ -72,6 +72,7 @@ class DeliveryRules:
         """`check_values` gives the breaches of promise 1 among sights."""
         self._record, self._served, self._slack, self._check_values = record, record.served, slack, check_values
         self._denials = self._times_of(DENYING)
+        self._held_back = self._times_of(DENYING, "full disk")
         self._delays = self._times_of(SLOW, STALLED, DENYING)
         self._births = Times((begin, min(end + YOUNG, begin + LONGEST_BIRTHS)) for begin, end in self._served.births)
         self._replays = {route: self._times_of_replay(route) for route in self._served.in_order}
@@ -186,7 +187,7 @@ class DeliveryRules:
                 seen.update(other for other in same_value if _stands_for(one, other))
                 continue
             if one.kind == STORED:
-                late = change.at < newest and change not in seen and not self._denials.touch(change.at, one.arrived)
+                late = change.at < newest and change not in seen and not self._held_back.touch(change.at, one.arrived)
             else:
                 late, newest_live = change.at < newest_live, max(newest_live, change.at)
             if late:
