@@ -48,9 +48,9 @@ async def test_an_ignored_write_is_reported(make_rig, ack_delay):
     with pytest.raises(Refused, match=r"s23 ignored the write: c7 is 50, as before.*`computer`"):
         await rig.write("s23.loop1.setpoint", 25)
     await rig.write("s23.loop1.computer", True)
-    await rig.write("s23.loop1.setpoint", 50.5)
     with pytest.raises(Refused, match="ignored"):
         await rig.write("s23.loop1.valve", 5)  # in automatic
+    await rig.write("s23.loop1.setpoint", 50.5)  # last, as the valve moves from now on
     assert len(rig.sent(c.SendParameter)) == 4
 
 
