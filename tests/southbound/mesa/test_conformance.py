@@ -2,7 +2,8 @@ import pytest
 
 from bridge.testing import Case, Conformance, Outage, Watchdog
 
-QUICK = {"scan": "50ms", "timeout": "300ms"}
+QUICK = {"scan": "50ms", "timeout": "300ms", "cycle": "20ms"}
+"""The slowest cycle that still gets real-time priority. The usual one costs twice as much."""
 
 
 def remote_watchdog(**simulation):

@@ -10,7 +10,7 @@ from bridge.values import Quality, Verdict
 from tests.northbound.opcua import client as opcua
 from tests.plant import execute, needs, until
 
-PATIENT = {"scan": "100ms", "timeout": "3s", "writable": ["*"], "simulation": {"watchdog": "30s"}}
+PATIENT = {"scan": "100ms", "cycle": "20ms", "timeout": "3s", "writable": ["*"], "simulation": {"watchdog": "30s"}}
 SERIAL = {"driver": "mesa-lbp", "port": "/dev/ttyUSB0", **PATIENT}
 CARD = {"driver": "mesa-hostmot2", "host": "127.0.0.1", "watchdog": "20s", **PATIENT}
 
