@@ -25,6 +25,10 @@ from bridge.worker.messages import HANG_LIMIT
 
 PERIOD = 0.25
 RETRY = 0.1
+EAGER = 0.05
+"""The period while the holder's lease is about to run out, or should have."""
+GIVE_WAY = 1.0
+"""After a lost term, a partner has this long to win first. Its workers are ready, and this bridge's are starting."""
 MAX_EXCHANGES = 10_000
 log = structlog.get_logger()
 
@@ -54,6 +58,7 @@ class Candidate:
         self._deadline = deadline
         self._wake = threading.Event()
         self._stopping = False
+        self._give_way_until = -math.inf
         self._thread: threading.Thread | None = None
 
     @property
@@ -90,8 +95,9 @@ class Candidate:
             # A bridge whose servers hang must let its lease run out.
             succeeded = uptime() - self.loop_seen_at < HANG_LIMIT and self._try_round()
             after_round()
-            until_free = self.predecessor.gone_at - uptime()
-            self._wake.wait(min(PERIOD if succeeded else RETRY, until_free if until_free > 0 else PERIOD))
+            is_nearly_free = not self.term and abs(self.predecessor.gone_at - uptime()) < MARGIN
+            period = EAGER if is_nearly_free else PERIOD
+            self._wake.wait(period if succeeded else RETRY)
 
     def _try_round(self) -> bool:
         try:
@@ -196,6 +202,8 @@ class Candidate:
             record = holder.model_copy(update={"stage": stage, "exchange_ages": ages})
             self._write(self._state + HOLDER, snapshot.holder, record.encode())
         if stage is Stage.CLOSED:
+            if not term.lasts and snapshot.bridges.keys() - {self._name}:
+                self._give_way_until = uptime() + GIVE_WAY
             term.finish("it was given up")
             self.term = None
 
@@ -209,7 +217,7 @@ class Candidate:
 
     def _may_campaign(self, snapshot: Snapshot) -> bool:
         is_ready = self.ready_for == snapshot.heads and self._name in snapshot.bridges
-        return is_ready and snapshot.leader is None and uptime() >= self.predecessor.gone_at
+        return is_ready and snapshot.leader is None and uptime() >= max(self.predecessor.gone_at, self._give_way_until)
 
     def _begin_term(self, snapshot: Snapshot, deadline: float) -> None:
         before = self.predecessor.holder
