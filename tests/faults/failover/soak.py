@@ -26,7 +26,9 @@ async def soak(campaign, count):
             for each in [HANDOVER, fault] if number % HAND_OVER_EVERY == 2 else [fault]:
                 one = await campaign.strike(each)
                 took = one.recovered - one.struck
-                click.echo(f"{number:>4} {each:<16}{one.victim} to {one.successor}, Good after {took:.2f} s")
+                click.echo(
+                    f"{len(campaign.record.rounds):>4} {each:<16}{one.victim} to {one.successor}, Good after {took:.2f} s"
+                )
             gc.freeze()  # the record grows, and collecting it would stop the simulators
         await campaign.settle()
 
