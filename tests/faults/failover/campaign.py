@@ -8,6 +8,7 @@ import signal
 import time
 from pathlib import Path
 
+from tests.bridge.redundancy.rig import Site
 from tests.etcd import Etcd
 from tests.faults.failover.checker import NEAR
 from tests.faults.failover.computer import Computer, tag
@@ -45,6 +46,7 @@ class Campaign:
     async def __aenter__(self):
         async with contextlib.AsyncExitStack() as stack:
             etcd = await stack.enter_async_context(Etcd(self.folder / "etcd"))
+            await Site(None, etcd, self.lease).skip_first_wait()
             devices = {each.name: each.entry() | self._keys.get(each.name, {}) for each in EQUIPMENT}
             plant = await stack.enter_async_context(Plant(self.folder / "plant", {"devices": devices}))
             self._simulators = plant.simulators

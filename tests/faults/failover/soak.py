@@ -25,10 +25,8 @@ async def soak(campaign, count):
         for number, fault in zip(range(1, count + 1), itertools.cycle(FAULTS)):
             for each in [HANDOVER, fault] if number % HAND_OVER_EVERY == 2 else [fault]:
                 one = await campaign.strike(each)
-                took = one.recovered - one.struck
-                click.echo(
-                    f"{len(campaign.record.rounds):>4} {each:<16}{one.victim} to {one.successor}, Good after {took:.2f} s"
-                )
+                outcome = f"{one.victim} to {one.successor}, Good after {one.recovered - one.struck:.2f} s"
+                click.echo(f"{len(campaign.record.rounds):>4} {each:<16}{outcome}")
             gc.freeze()  # the record grows, and collecting it would stop the simulators
         await campaign.settle()
 
