@@ -14,6 +14,8 @@ from southbound.mesa.state import RemoteState
 from southbound.moore.directory import Directories
 from southbound.moore.writing import Writer
 
+_connected = set()
+
 
 @plant(OutputImage, "adopt")
 def _(image, sound, assembly, setup):
@@ -23,13 +25,13 @@ def _(image, sound, assembly, setup):
     sound(image, assembly, setup)
 
 
-@plant(OutputImage, "__init__")
-def _(image, sound, host, station, settings):
-    """That time did not outlive the worker."""
-    sound(image, host, station, settings)
-    if host.name == "dna_restarted" and not hasattr(host, "has_started_" + station):
-        setattr(host, "has_started_" + station, True)
+@plant(OutputImage, "adopt")
+def _(image, sound, assembly, setup):
+    """That time did not outlive the worker, so it began with a worker's first connection."""
+    if image._host.name == "dna_restarted" and image._station not in _connected:
+        _connected.add(image._station)
         image._last_exchange.confirm(time.monotonic())
+    sound(image, assembly, setup)
 
 
 @plant(RemoteState, "_may_have_bitten")
