@@ -20,6 +20,8 @@ shared_part: Callable[[Any], Hashable] = attrgetter("_shared")
 
 _METHODS = """
 def __init__(self, {parameters}):
+    if self.__class__ is not cls:
+        return declared_init(self, {parameters})
     shared = latest[0]
     if not ({is_latest}):
         shared = latest[0] = share({shared})
@@ -53,6 +55,7 @@ def compact(*own: str) -> Callable[[type[T]], type[T]]:
         namespace |= {"__slots__": (*own, "_shared"), "__getstate__": _get_state, "__setstate__": _set_state}
         cls = type(declared.__name__, (), namespace)
         _add_methods(cls, own, shared, share)
+        _allow_subclasses(cls, shared, share)
         return cls
 
     return decorate
@@ -88,11 +91,25 @@ def _sharer(names: list[str]) -> Callable[..., Any]:
 
 def _shared_field(name: str, names: list[str], share: Callable[..., Any]) -> property:
     def assign(self: Any, value: Any) -> None:
-        before = getattr(self, "_shared", None)  # a subclass's `__init__` starts with none
+        before = getattr(self, "_record", None)  # a subclass's `__init__` starts with none
         values = [value if other == name else getattr(before, other, None) for other in names]
-        object.__setattr__(self, "_shared", share(*values))
+        object.__setattr__(self, "_record", share(*values))
 
-    return property(attrgetter(f"_shared.{name}"), assign)
+    return property(attrgetter(f"_record.{name}"), assign)
+
+
+def _allow_subclasses(cls: Any, names: list[str], share: Callable[..., Any]) -> None:
+    """A subclass with slots or with other defaults holds those fields itself, and they are not in its record.
+
+    So its shared part is worked out from its fields. `_record` is a second name for the slot, which is never replaced.
+    """
+    values_of = attrgetter(*names)
+
+    def prepare(subclass: Any, /, **options: Any) -> None:
+        super(cls, subclass).__init_subclass__(**options)
+        subclass._shared = property(lambda self: share(*values_of(self)))
+
+    cls._record, cls.__init_subclass__ = cls._shared, classmethod(prepare)
 
 
 def _get_state(self: Any) -> dict[str, Any]:
@@ -120,7 +137,7 @@ def _add_methods(cls: Any, own: tuple[str, ...], shared: list[str], share: Calla
         own_are_equal=" and ".join(f"self.{name} == other.{name}" for name in compared),
     )
     scope = {f"set_{name}": vars(cls)[name].__set__ for name in cls.__slots__}
-    scope |= {"cls": cls, "new": object.__new__, "compare_all": cls.__eq__}
+    scope |= {"cls": cls, "new": object.__new__, "compare_all": cls.__eq__, "declared_init": declared_init}
     scope |= {"share": share, "latest": [share(*[None] * len(shared))]}
     exec(source, scope)
     init = scope["__init__"]

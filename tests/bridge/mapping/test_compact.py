@@ -3,13 +3,16 @@
 import copy
 import dataclasses
 import pickle
+import types
 
 import pytest
 
 from bridge.mapping import compact
+from bridge.mapping.config import DeviceConfig
+from bridge.mapping.layout import lay_out
 from bridge.mapping.loader import load
 from bridge.mapping.problems import MappingError
-from bridge.points import Kind, Point
+from bridge.points import Kind, Offer, Point
 from bridge.tags import TagSpec
 from bridge.values import DataType
 
@@ -33,6 +36,31 @@ def test_a_driver_may_add_fields_to_a_point():
     channel = Channel("a", DataType.INT16, unit="V", gain=2)
     assert (channel.address, channel.unit, channel.kind, channel.gain) == ("a", "V", Kind.PROCESS, 2)
     assert channel != dataclasses.replace(channel, gain=3)
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class WithSlots(Point):
+    gain: int = 1
+
+
+@dataclasses.dataclass(frozen=True)
+class WithDefaults(Point):
+    unit: str = "mA"
+    station: str = "s0"
+
+
+class WithConstants(Point):
+    unit = "mA"
+
+
+@pytest.mark.parametrize("subclass", [WithSlots, WithDefaults, WithConstants])
+def test_each_point_of_a_subclass_gives_its_tag_its_own_fields(subclass):
+    points = [subclass(name, DataType.INT16, unit=unit, station=f"s{unit}") for name, unit in ("aV", "bA", "cV")]
+    driver = types.SimpleNamespace(offer=lambda *_: Offer(points))
+    layout = lay_out(DeviceConfig("d", "third", driver, None), None)
+    assert [(spec.name, spec.unit) for spec in layout.tags if not spec.status] == [("a", "V"), ("b", "A"), ("c", "V")]
+    assert layout.stations == ["sV", "sA"]
+    assert pickle.loads(pickle.dumps(points)) == points
 
 
 def test_values_that_are_merely_equal_are_not_mixed_up():
@@ -81,6 +109,8 @@ def test_entries_with_the_same_rules_keep_what_is_their_own(tmp_path):
     config = mapping.devices["d"]
     assert config.tags["a"].model_dump(exclude_unset=True) == {"address": "DINT1", "unit": "V", "description": "One"}
     assert config == pickle.loads(pickle.dumps(config)) == load(tmp_path, source=PIC + text).devices["d"]
+    assert config.tags.copy() == config.tags | {} == {} | config.tags == dict(config.tags)
+    assert list(reversed(config.tags)) == list(config.tags)[::-1]
     for old, new in (("One", "Two"), ("DINT1", "DINT5"), ("UNIT: V", "UNIT: A"), ("e: {", "f: {")):
         assert config != load(tmp_path, source=PIC + text.replace(old, new)).devices["d"]
 
