@@ -4,6 +4,7 @@ import asyncio
 import json
 import re
 import signal
+from collections import Counter
 
 import pytest
 
@@ -13,6 +14,7 @@ from tests import guide
 from tests.plant import ROOT, Running, fieldbridge, until
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+OTHER_PAGES = [ROOT / "CHANGELOG.md", ROOT / "CONTRIBUTING.md", ROOT / "certs/README.md"]
 EXAMPLES = {
     f"{page.stem}-{number}": block
     for page in PAGES
@@ -41,11 +43,45 @@ def test_each_driver_has_an_example_and_a_place_in_the_demo():
     assert in_demo <= {path.stem for path in (ROOT / "mappings").glob("*.yaml")}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_links_lead_somewhere_and_the_readme_lists_the_page(page):
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists(), target
-    assert page.name == "README.md" or f"({page.relative_to(ROOT)})" in (ROOT / "README.md").read_text()
+def prose(page):
+    """The page without its code blocks, where `#` starts a comment and not a heading."""
+    return re.sub(r"^ *```.*?^ *```", "", page.read_text(), flags=re.M | re.S)
+
+
+def anchors(page):
+    """The anchors that GitHub gives to the page's headings. A repeated heading gets -1, -2 and so on."""
+    seen = Counter()
+    for heading in re.findall(r"^#{1,6} +(.+?) *$", prose(page), re.M):
+        text = re.sub(r"\[(.*?)\]\(.*?\)", r"\1", heading)
+        anchor = re.sub(r"[^\w\- ]", "", text.lower()).replace(" ", "-")
+        yield f"{anchor}-{seen[anchor]}" if seen[anchor] else anchor
+        seen[anchor] += 1
+
+
+def broken_links(page):
+    for link in re.findall(r"\]\((?!https?:)([^)]+)\)", prose(page)):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            yield link
+
+
+@pytest.mark.parametrize("page", [*PAGES, *OTHER_PAGES], ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_to_a_file_and_a_heading(page):
+    assert list(broken_links(page)) == []
+
+
+def test_broken_links_are_found(tmp_path):
+    (tmp_path / "other.md").write_text("# A tag's `modbus` key\n## Keys\n## Keys\n```sh\n# comment\n```\n")
+    good = ["other.md", "other.md#a-tags-modbus-key", "other.md#keys-1", "#here"]
+    broken = ["gone.md", "other.md#here", "other.md#keys-2", "other.md#comment", "#keys"]
+    (page := tmp_path / "page.md").write_text("# Here\n" + " ".join(f"[text]({link})" for link in good + broken))
+    assert list(broken_links(page)) == broken
+
+
+def test_the_readme_links_to_each_page():
+    readme = (ROOT / "README.md").read_text()
+    assert [page for page in PAGES if page.name != "README.md" and f"({page.relative_to(ROOT)})" not in readme] == []
 
 
 async def test_the_guides_driver_works_as_an_installed_package(tmp_path):

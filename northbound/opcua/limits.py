@@ -1,4 +1,4 @@
-"""Every limit of the server, as docs/opcua.md lists them. Times are in seconds and sizes in bytes."""
+"""Every limit of the server, as docs/limits.md lists them. Times are in seconds and sizes in bytes."""
 
 KIB = 2**10
 MIB = 2**20
