@@ -75,6 +75,7 @@ class Campaign:
             if self.site.servers and not error:
                 await self.witnesses.stop()
                 await self.site.servers.finish()
+            self.record.ended = self.site.now()
         site = self.site
         site.read_audit()
         for line in site.log:

@@ -31,7 +31,7 @@ def dropped_outputs(record, subjects, slack):
 
 def _has_reason(record, subject, at, before):
     faults = {one.fault for one in record.episodes if subject.name in one.devices and one.covers(at, at)}
-    if faults & subject.dropped_by:
+    if faults & subject.dropped_by or (subject.watchdog and at >= record.ended):
         return True
     if subject.watchdog or zeroes_at_reconnection(record, subject.name, at):
         place = bisect.bisect(record.standstills, at)

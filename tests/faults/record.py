@@ -152,6 +152,8 @@ class Record:
     """What a fault's own steps found amiss."""
     served: object = None
     """A `Served`, if the campaign tries the servers too."""
+    ended: float = math.inf
+    """When the campaign began to stop the bridge for good."""
     readings: list[Reading] = field(default_factory=list)
     side_writes: Counter = field(default_factory=Counter)
     """By device, address and result."""

@@ -140,9 +140,9 @@ def _dna(name, channel, module, **more):
     return Subject(name, keys, *signals, "mac6", dropped_by=names.POWER_LOSSES | {names.OTHER_POLARITY}, **more)
 
 
-def _modbus(name, where, pace):
+def _modbus(name, where):
     keys = {"driver": "modbus", **where, "units": {1: {}, 2: {"hr": 0}}}
-    keys["simulation"] = {"pace": pace, "values": {"u1.hr6.float32": "0"}}
+    keys["simulation"] = {"values": {"u1.hr6.float32": "0"}}
     signals = Signal("u1.hr2.float32", 300, 0.5), Signal("u1.hr6.float32", 400, 0.5)
     return Subject(name, keys, *signals, "u2", dropped_by=frozenset({names.REPLACED}))
 
@@ -233,8 +233,8 @@ SUBJECTS = (
     _loop("loop_hold", "/dev/uio1", {"on_loss": "hold"}, {"expose": "listed"}),
     _dna("dna", "/dev/ttyACM0", {"assembly": "last_poll", "parameters": {57: "1", 58: "2000", 59: "1"}}, watchdog=True),
     _dna("dna_hold", "/dev/ttyACM1", {}),
-    _modbus("rtu", {"port": "/dev/ttyUSB4", "baud": 19200}, pace=True),
-    _modbus("tcp", {"host": "127.0.0.1"}, pace=False),
+    _modbus("rtu", {"port": "/dev/ttyUSB4", "baud": 19200}),
+    _modbus("tcp", {"host": "127.0.0.1"}),
 )
 BY_NAME = {subject.name: subject for subject in SUBJECTS}
 QUICK = tuple(BY_NAME[name] for name in ("pic", "arcnet", "moore", "lbp", "card", "loop", "dna", "rtu"))

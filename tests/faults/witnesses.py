@@ -14,7 +14,7 @@ from tests.northbound.opcua.client import PASSWORD, node
 from tests.plant import PATIENCE
 
 READ_PERIOD = 0.2
-MODBUS_PERIOD = 0.4
+MODBUS_PERIOD = 0.2
 WRITE_PAUSE = (0.2, 0.9)
 TAGS = ("input", "output")
 LOST = (OSError, ua.UaError, ModbusException)
