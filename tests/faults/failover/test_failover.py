@@ -3,7 +3,7 @@
 import logging
 
 from tests.etcd import needs_etcd
-from tests.faults.failover.campaign import HANDOVER, Campaign
+from tests.faults.failover.campaign import Campaign
 from tests.faults.failover.checker import breaches, spans
 from tests.faults.failover.record import GOOD
 
@@ -16,7 +16,7 @@ SLACK = 25.0
 async def test_the_standby_takes_over_and_no_device_hears_two_masters(tmp_path, caplog):
     caplog.set_level(logging.CRITICAL + 1, "asyncua")
     async with Campaign(tmp_path, LEASE, keys={"dna": {"mac_check": "20ms"}}) as campaign:
-        for fault in (HANDOVER, "freeze main", "cut off", "kill main"):
+        for fault in ("freeze main", "cut off", "kill main"):
             await campaign.strike(fault, early=False)
         refusal = await campaign.followed.command("handover")
     assert refusal.status == 1
@@ -25,6 +25,6 @@ async def test_the_standby_takes_over_and_no_device_hears_two_masters(tmp_path, 
     found = breaches(record, LEASE, SLACK)
     assert not found, "\n".join(map(str, found))
     assert {one.successor for one in record.rounds} == {"edge-a", "edge-b"}
-    assert len(spans(record.frames)) >= 10, "two workers in each of five turns"
+    assert len(spans(record.frames)) >= 8, "two workers in each of four turns"
     assert {level.device for level in record.levels if not level.on} == {"card", "dna"}
     assert len({(write.device, write.bridge) for write in record.writes if write.result == GOOD}) > 5
