@@ -10,4 +10,4 @@ resources:
   - pairs/line-2
 images:
   - name: fieldbridge
-    newTag: 0.1.0
+    newTag: 0.2.0
