@@ -1,10 +1,10 @@
 # Two Giddings & Lewis PiCs on ARCNET.
-# Try it without them: fieldbridge run mappings/comm900-arcnet.yaml --simulate
+# Try it with no equipment: fieldbridge run mappings/comm900-arcnet.yaml --simulate
 version: 1
 
 opcua:
   listen: 127.0.0.1:4840
-  security: none            # for a first try on this computer only
+  security: none            # only for a first test on this computer
   anonymous: write
 modbus:
   listen: 127.0.0.1:5020
@@ -13,15 +13,15 @@ devices:
   press_line:
     driver: comm900-arcnet
     interface: arc0         # needs the kernel module arc-rawmode, and CAP_NET_RAW
-    node: 3                 # the bridge's own card
+    node: 3                 # the node number of the bridge's own card
     scan: 200ms
     nodes:
-      6:                    # as at the NODE input of this PiC's C_NETXCV
+      6:                    # the number at the NODE input of C_NETXCV in this PiC's ladder
         arrays: {BOOL: 16, DINT: 100, REAL: 20}
         custom:
           CUST1: {speed: REAL, steps: "INT[4]"}
       7:
-        protocol: old       # it has no PiCPro network ID. The default, auto, finds that out
+        protocol: old       # this PiC has no PiCPro network ID. The default, auto, detects this
         arrays: {WORD: 4, REAL: 4}
     writable: ["node6.CUST1.*"]
     tags:

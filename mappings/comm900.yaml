@@ -11,7 +11,7 @@ devices:
   cutter:
     driver: comm900
     port: /dev/ttyUSB0          # or socket://HOST:PORT, or rfc2217://HOST:PORT
-    baud: 9600                  # as in the string at the CFG input of C_SERXCV
+    baud: 9600                  # must match the string at the CFG input of C_SERXCV
     scan: 1s                    # these arrays take 0.8 s to read at 9600 baud
     modbus_unit: 1
 

@@ -1,11 +1,11 @@
 # Two Group3 DNA modules on DeviceNet, through a serial CAN adapter.
-# Try it without them: fieldbridge run mappings/group3-dna.yaml --simulate
+# Try it with no equipment: fieldbridge run mappings/group3-dna.yaml --simulate
 version: 1
 
 opcua:
   listen: 127.0.0.1:4840
-  security: none            # for a first try on this computer only
-  anonymous: write          # an operator's rights: parameters need a user with the engineer role
+  security: none            # only for a first test on this computer
+  anonymous: write          # gives an operator's rights. To write a parameter, a user needs the engineer role
 modbus:
   listen: 127.0.0.1:5020
 
@@ -17,7 +17,7 @@ devices:
     scan: 200ms
     modules:
       5: {}                 # regulates a dipole's field by PID
-      6: {serial: 4706}     # plain I/O. No other board is driven at this MAC ID
+      6: {serial: 4706}     # plain I/O. A module with another serial number is refused
     writable: ["mac5.pid.*", "mac5.param.8?", "mac5.terminal"]
     tags:
       dipole_field:

@@ -21,8 +21,8 @@ devices:
           fields: {extraction_kv: float32, gas_on: bool, recipe: "string[16]"}
         receive:
           id: [0x33, 0x33]
-          length: 256     # as the other side defines it; the fields may be fewer
+          length: 256     # the length that the other side defines. The fields need not fill it
           fields: {arc_current: float32, temperature: "float32[4]", interlocks: uint16}
-        resend: 1s        # a sign of life for the other side
-        max_age: 5s       # the other program must send a message this often
+        resend: 1s        # repeat our message, so that the other side knows that the bridge is running
+        max_age: 5s       # the received tags turn Bad if no new message comes for this time
     writable: ["source.send.*"]

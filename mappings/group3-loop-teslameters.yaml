@@ -12,7 +12,7 @@ devices:
     driver: group3-loop
     dualport: {file: /dev/mem, offset: 0xCE000}
     mode: 1
-    timeout: 1s       # more than the card spends on a teslameter that does not answer
+    timeout: 1s       # longer than the card waits for a teslameter that does not answer
     serial: {baud: 9600, data_bits: 7, parity: even, stop_bits: 2}
     teslameters:
       0: {}

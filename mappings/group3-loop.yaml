@@ -12,19 +12,19 @@ modbus:
 devices:
   beamline:
     driver: group3-loop
-    dualport: {file: /dev/mem, offset: 0xCE000}   # an ISA card as shipped; for PCI, its resource file
-    mode: 7                                       # 0 on firmware before 4.3
+    dualport: {file: /dev/mem, offset: 0xCE000}   # an ISA card at its factory address. For PCI, give the resource file
+    mode: 7                                       # use 0 with firmware before 4.3
     scan: 200ms
     modbus_unit: 1
-    host_timeout: 10s                             # how long the bridge may be gone before on_timeout applies
+    host_timeout: 10s                             # on_timeout applies when the bridge has stopped for this time
     boards:
       - {di: 0, board: 1, type: C, range: {ai7: [0, 0.05], "*": [-10, 10]}}
       - di: 0
         board: 2
         type: D
         range: [-10, 10]
-        on_timeout: {ao7: zero}                   # the others hold while the bridge is gone
-        on_loss: {ao0: hold}                      # the others stay off after the board was out of reach
+        on_timeout: {ao7: zero}                   # the other outputs keep their values while the bridge is stopped
+        on_loss: {ao0: hold}                      # the other outputs stay off after contact with the board was lost
       - {di: 0, board: 3, type: B, inputs: [0, 1, 2, 3]}
       - {di: 1, board: 1, type: G}
       - {di: 1, board: 2, type: H, bits: 32}

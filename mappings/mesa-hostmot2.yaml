@@ -1,4 +1,4 @@
-# Smart serial remotes behind a Mesa Ethernet card such as the 7I92. Try it with no equipment:
+# Smart serial remotes connected to a Mesa Ethernet card such as the 7I92. Try it with no equipment:
 #   fieldbridge run --simulate mappings/mesa-hostmot2.yaml
 version: 1
 
@@ -10,18 +10,18 @@ modbus:                         # read-only until `allow_write` names a client
 devices:
   winder:
     driver: mesa-hostmot2
-    host: 192.168.1.121         # the factory's address. For a PCI card, in its place: pci: 0000:03:00.0
-    cycle: 10ms                 # feeds the remotes' 50 ms watchdogs, whatever `scan` is
+    host: 192.168.1.121         # the factory address. For a PCI card, use `pci: 0000:03:00.0` instead
+    cycle: 10ms                 # each cycle resets the remotes' 50 ms watchdogs, independent of `scan`
     scan: 200ms
     modbus_unit: 1
 
-    channels:                   # or only a list, [0, 1], or a range, 0-7
-      0: {unit: 0x17000088}     # the number on the remote's label: any other is refused
-      1: {mode: 0}              # the software mode decides what a remote exchanges
+    channels:                   # can also be a list, [0, 1], or a range, 0-7
+      0: {unit: 0x17000088}     # the number on the remote's label. Any other remote is refused
+      1: {mode: 0}              # the software mode selects the values that a remote exchanges
       # 2: {parameters: {output_sink: 0xFF00}}   # RAM parameters, set at each start before any output
-      # 3: {watchdog: 100ms}    # the watchdog time of a remote that does not store one
+      # 3: {watchdog: 100ms}    # the watchdog time of a remote that has no parameter for it
 
-    # Each remote names its own tags, behind its channel.
+    # The tag names come from each remote, and start with the channel.
     writable: ["ch0.analog*", "ch1.p1-out*"]   # every other tag is read-only
 
     tags:
@@ -35,4 +35,4 @@ devices:
       web_break: {address: ch1.p1-in-00, scan: 50ms}
 
     simulation:                 # used only with --simulate
-      remotes: {1: 7i90}        # the others are 7I83s
+      remotes: {1: 7i90}        # the other remotes are 7I83s

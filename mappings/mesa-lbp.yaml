@@ -11,13 +11,13 @@ devices:
   drives:
     driver: mesa-lbp
     port: /dev/ttyUSB0
-    baud: 115200                # with jumper W1 down (setup); 2500000 with it up
-    cycle: 10ms                 # feeds the remote's 50 ms watchdog, whatever `scan` is
+    baud: 115200                # with jumper W1 down (setup). Use 2500000 with W1 up
+    cycle: 10ms                 # each cycle resets the remote's 50 ms watchdog, independent of `scan`
     scan: 200ms
     modbus_unit: 1
     # unit: 0x17000088          # the number on the card's label: any other remote is then refused
 
-    # The remote names its own tags. A 7I83 has analogout0 to 5, analogena0 to 5 and fieldvoltage.
+    # The tag names come from the remote. A 7I83 has analogout0 to 5, analogena0 to 5 and fieldvoltage.
     writable: ["analogena?", "param.nvwatchdogtimeout"]   # every other tag is read-only
 
     tags:

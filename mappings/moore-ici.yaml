@@ -1,4 +1,4 @@
-# A Moore Model 320 ICI with three stations on its Local Instrument Link, and one behind a gateway.
+# A Moore Model 320 ICI with three stations on its Local Instrument Link, and one station reached through a gateway.
 # Try it with: fieldbridge run mappings/moore-ici.yaml --simulate
 # docs/drivers/moore-ici.md describes each key.
 version: 1
@@ -15,7 +15,7 @@ devices:
     port: /dev/ttyUSB0
     baud: 9600
     method: binary            # SW5 on the MPU board. The other switches are read from the ICI.
-    source: console           # a loop heeds writes only in the matching mode
+    source: console           # a loop accepts writes only in the matching mode
     modbus_unit: 2
 
     # Without this key, all stations on the link are found and served.
@@ -29,10 +29,10 @@ devices:
         loops:
           1: {channel: 8}                   # as configured in the controller
       11: {model: 324}                      # no profile: raw channels and parameters
-      h3s5: {model: 352}                    # station 5 behind the gateway at Hi-Level Link address 3
+      h3s5: {model: 352}                    # station 5, through the gateway at Hi-Level Link address 3
 
-    # What the bridge offers to the other stations, as the tags local.NAME.
-    watchdog: 20s             # if the bridge stops for this long, the ICI drops its local channels
+    # Values that the bridge offers to the other stations. They are the tags local.NAME.
+    watchdog: 20s             # if the bridge stops for this long, the ICI clears these channels
     local:
       oxygen_trim: {channel: 7, format: percent}
       trim_limit: {channel: 7, parameter: 2, format: percent, value: 80}
