@@ -152,6 +152,8 @@ class RemoteState:
     def miss_other_request(self) -> None:
         """A request between two transfers got no valid reply."""
         self._silent = True
+        if self.watchdog.bites_on_damage and self.outputs.image:
+            self._missed = True  # any damaged request drops its outputs
 
     def confirm(self, inputs: int, sent_at: float) -> None:
         """The remote has answered a transfer. If it reported a fault, drop the outputs first."""

@@ -234,7 +234,9 @@ class LbpDriver(CyclicDriver[LbpSettings]):
         hooks = Hooks(prepare)
         if not once:  # some remotes never answer a write
             hooks = Hooks(prepare, self.state.miss_other_request)
-        return await self._link.ask(request, once=once, hooks=hooks)
+        is_costly = self.state.loss_is_costly and not once
+        allowance = self.state.reply_time(self.settings.timeout) if is_costly else 0.0
+        return await self._link.ask(request, allowance, once=once, hooks=hooks)
 
     async def _exchange(self) -> None:
         if faults := await self._transfer(self._checked):

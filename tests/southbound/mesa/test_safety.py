@@ -126,6 +126,25 @@ async def test_an_stmbl_that_dropped_its_outputs_at_a_damaged_request_stays_off(
     assert (rig.remote.get("o"), taken(rig, "o")) == (0, [5])
 
 
+async def test_an_stmbl_stays_off_also_when_the_damaged_request_was_no_process_data(make_rig):
+    rig = await (await make_rig("serial", DRIVE, watchdog="60s")).open()
+    await rig.write_when_ready("o", 5.0)
+    rig.set_timeout(0.3)
+    answer = rig.remote.answer
+
+    def damaged(request):
+        if is_process_data(request):
+            return answer(request)
+        rig.remote.answer = answer
+        rig.remote.flag(Status.CRC_ERROR)
+        return None
+
+    rig.remote.answer = damaged
+    await rig.read("lbp.crc_error")
+    await rig.driver.cycle()
+    assert (rig.remote.get("o"), taken(rig, "o")) == (0, [5])
+
+
 async def test_a_restart_within_the_watchdog_time_brings_no_output_back(make_rig, driver_way):
     keys = remote_keys(driver_way, watchdog="60s")
     rig = await (await make_rig(driver_way, dataclasses.replace(DRIVE, name="HOME"), **keys)).open()
