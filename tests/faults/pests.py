@@ -100,8 +100,10 @@ async def storm(campaign, random):
     site = campaign.site
 
     async def visit(server, data):
+        # A full Modbus server closes the longest-idle connection of the busiest host. That must not be the witnesses'.
+        source = "127.0.0.2" if server == "modbus" else "127.0.0.1"
         with contextlib.suppress(OSError):
-            _, writer = await asyncio.open_connection("127.0.0.1", site.ports[server])
+            _, writer = await asyncio.open_connection("127.0.0.1", site.ports[server], local_addr=(source, 0))
             writer.write(data)
             await asyncio.sleep(0.3)
             _reset(writer.transport)
