@@ -27,6 +27,10 @@ class Signal(Generic[P]):
         self._listeners += (listener,)
         return disconnect
 
+    def disconnect_all(self) -> None:
+        """For an owner that has ended. Its listeners often refer back to it, which would keep both in memory."""
+        self._listeners = ()
+
     def emit(self, *args: P.args, **kwargs: P.kwargs) -> None:
         for listener in self._listeners:
             try:

@@ -39,6 +39,7 @@ from bridge.storage.audit import AuditLog
 from bridge.storage.folder import State
 from bridge.text import encodable
 from bridge.wakeup import until_next
+from bridge.worker import memory
 
 TICK = 0.1
 STUCK_AFTER = 5.0
@@ -160,11 +161,8 @@ class Bridge:
             if not self.ready:
                 return False
             try:
-                mapping = await asyncio.to_thread(load, self.mapping.path, self.state, overrides, content)
-                self._check_brokers(mapping)
-                if mapping.redundancy != self.mapping.redundancy:
-                    raise UserError(f"{REDUNDANCY}: a reload cannot add, change or remove this. Restart the bridge.")
-                await self._device_set.prepare(mapping)
+                with memory.building(memory.MAX_AFTER_RELOAD):
+                    mapping = await self._prepare(overrides, content)
                 # Servers first: only they can fail, and until then no device has been touched.
                 await self._change_servers(mapping)
             except UserError as error:
@@ -172,7 +170,9 @@ class Bridge:
                 self._publish(EventKind.RELOAD, ok=False, message=str(error), who=who, result="refused")
                 return False
             disabled = {name for name, device in self.devices.items() if device.disabled}
+            remains = await asyncio.to_thread(self._device_set.belongings, mapping)
             await self._device_set.change(mapping)
+            await memory.free(remains)
             self._publish_service_changes(disabled, who)
             await self._server_set.remap()
             if self.pair:
@@ -182,6 +182,14 @@ class Bridge:
             self.file_differs = False
             self._publish(EventKind.RELOAD, who=who)
             return True
+
+    async def _prepare(self, overrides: Overrides | None, content: bytes | None) -> LoadedMapping:
+        mapping = await asyncio.to_thread(load, self.mapping.path, self.state, overrides, content)
+        self._check_brokers(mapping)
+        if mapping.redundancy != self.mapping.redundancy:
+            raise UserError(f"{REDUNDANCY}: a reload cannot add, change or remove this. Restart the bridge.")
+        await self._device_set.prepare(mapping)
+        return mapping
 
     async def set_enabled(self, name: str, enabled: bool, who: str, comment: str = "") -> bool:
         """See `BridgeView.set_enabled`."""

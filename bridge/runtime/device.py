@@ -7,7 +7,7 @@ import math
 import pickle
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -29,6 +29,7 @@ from bridge.worker import messages as m
 from bridge.writes import QUEUE_LIMIT, QUEUE_WAIT
 
 STANDBY = "this bridge is not the active one."
+_BAD_AT_ONCE = 10_000
 _numbers = itertools.count(1)
 log = structlog.get_logger()
 
@@ -132,12 +133,26 @@ class Device:
         if self.disabled:
             self._show_disabled()
             return
-        self._store.mark_bad(
-            (tag for tag in self.tags.values() if tag.spec.resolved and not tag.spec.status),
-            Quality.NO_COMMUNICATION,
-        )
+        self._mark_unconfirmed(self.tags.values())
         for station in ("", *self.layout.stations):
             self._set_online(station, False, "" if station else reason)
+
+    async def withdraw(self, reason: str) -> None:
+        """As `suspend`, for a device that is being closed in order. The servers answer while its tags turn Bad."""
+        if len(self.tags) > _BAD_AT_ONCE and not self._why_closed:
+            self._unavailable = reason
+            tags = list(self.tags.values())
+            for start in range(0, len(tags), _BAD_AT_ONCE):
+                if self._why_closed:
+                    break
+                self._mark_unconfirmed(tags[start : start + _BAD_AT_ONCE])
+                await asyncio.sleep(0)
+        self.suspend(reason)
+
+    def _mark_unconfirmed(self, tags: Iterable[Tag]) -> None:
+        lost = Quality.NO_COMMUNICATION
+        news = [tag for tag in tags if tag._quality is not lost and tag.spec.resolved and not tag.spec.status]
+        self._store.mark_bad(news, lost)
 
     def disable(self, reason: str) -> None:
         """From now on, requests are refused and the tags are out of service. The caller closes the device."""

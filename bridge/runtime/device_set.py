@@ -21,7 +21,7 @@ from bridge.runtime.derived_device import DerivedDevice
 from bridge.runtime.device import Device
 from bridge.runtime.disabled import FILE, DisabledRecord, Disabling, claims_of
 from bridge.runtime.exchange_times import ExchangeTimes, Times
-from bridge.runtime.store import TagStore
+from bridge.runtime.store import NO_TAGS, TagStore
 from bridge.runtime.supervisor import Permit, Supervisor
 from bridge.signals import Signal
 from bridge.storage.folder import State, reason_for
@@ -98,7 +98,7 @@ class DeviceSet:
         else:
             device = Device(config, mapping.known[name], layout, self._store, self._events)
         device.discovered.connect(self._keep_discovered)
-        device.shown.connect(lambda _: self._alarms.define(name, device.layout.alarms))
+        device.shown.connect(lambda shown: self._alarms.define(name, shown.layout.alarms))
         device.losses.changed.connect(partial(self._alarms.see_losses, name))
         self.devices[name] = device
         device.show()
@@ -124,6 +124,15 @@ class DeviceSet:
             lambda: [n for n, config in mapping.devices.items() if config != before.get(n)]
         )
         await self._store.prepare({name: mapping.layouts[name].tags for name in changed})
+
+    def belongings(self, mapping: LoadedMapping) -> list[object]:
+        """What `change` may drop for each tag. Whoever holds this meanwhile can free it bit by bit."""
+        found: list[object] = []
+        for name, device in self.devices.items():
+            if device.config != mapping.devices.get(name):
+                for part in (device.layout.offer.points, device.layout.tags, device.tags.values()):
+                    found += part
+        return found
 
     async def change(self, mapping: LoadedMapping) -> None:
         """Only a device whose connection has changed is stopped. All stop before any starts, as a port may move."""
@@ -155,6 +164,7 @@ class DeviceSet:
             await self.workers[device.config.worker].remove(device, "the mapping was changed.")
             idle.add(name)
         if config is None:
+            await self._store.prepare_removal(name)
             self._remove(name)
             return
         if config != device.config:
@@ -238,7 +248,7 @@ class DeviceSet:
     def _remove(self, name: str) -> None:
         del self.devices[name]
         self._alarms.define(name, [])
-        self._store.define(name, [])
+        self._store.define(name, NO_TAGS)
 
     async def _stop_idle_workers(self) -> None:
         for name in [name for name, worker in self.workers.items() if not worker.devices]:

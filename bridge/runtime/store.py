@@ -13,6 +13,7 @@ from bridge.signals import Signal
 from bridge.tags import Freshness, Tag, TagSpec
 from bridge.values import BAD, Quality, Value
 
+NO_TAGS: Sequence[TagSpec] = ()
 _WORTH_PREPARING = 1000
 
 
@@ -76,6 +77,12 @@ class TagStore:
                 freshness = self.freshness.get(device) or Freshness()
                 before = self.devices.get(device)
                 self._prepared[device] = await asyncio.to_thread(Redefinition, device, before, own, freshness)
+
+    async def prepare_removal(self, device: str) -> None:
+        """The same for a device that is about to get `NO_TAGS`."""
+        if len(before := self.devices.get(device, {})) >= _WORTH_PREPARING:
+            freshness = self.freshness[device]
+            self._prepared[device] = await asyncio.to_thread(Redefinition, device, before, NO_TAGS, freshness)
 
     def drop_prepared(self) -> None:
         self._prepared = {}

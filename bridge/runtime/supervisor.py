@@ -92,8 +92,8 @@ class Supervisor:
         if self._channel:
             run = device.run
             stopped = self._stopping[run] = asyncio.Event()
-            device.suspend(reason)
             self._send(m.Stop(run))
+            await device.withdraw(reason)
             await stopped.wait()
             del self._stopping[run]
         del self.devices[device.run]

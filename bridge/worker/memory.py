@@ -8,25 +8,45 @@ from collections.abc import Iterator
 
 MAX_COLLECTED = 20_000
 """Objects that a full collection may have to look at, which takes a few milliseconds."""
+MAX_AFTER_RELOAD = 50_000
+"""What a reload may leave unfrozen in the main process."""
 MAX_TIDIED = 100_000
-"""The same for the main process, which may pause for some tens of milliseconds."""
+"""Objects that a full collection may look at in the main process, which may pause for some tens of milliseconds."""
 _FREED_AT_ONCE = 2000
+
+_TAKES_AN_OBJECT = ctypes.PYFUNCTYPE(None, ctypes.py_object)
+_untrack = _TAKES_AN_OBJECT(("PyObject_GC_UnTrack", ctypes.pythonapi))
+_track = _TAKES_AN_OBJECT(("PyObject_GC_Track", ctypes.pythonapi))
 
 
 @contextlib.contextmanager
-def building() -> Iterator[None]:
-    """Around making objects that last. If there are many by then, the collector never looks at them.
+def building(most: int = MAX_COLLECTED) -> Iterator[None]:
+    """Around making objects that last. If there are then more than `most`, the collector never looks at the new ones.
 
-    Only then: it also loses sight of all else that is alive, such as each open connection, and never frees its cycles.
+    These are *frozen*: they are freed when the last reference goes, but never if they are part of a cycle. So make
+    whatever may have cycles, such as a driver or a server, outside this block.
     """
-    _collect_if_quick(MAX_COLLECTED)  # garbage that is frozen would stay for ever
+    _collect_if_quick(most)  # what is alive now is then in the oldest generation
     gc.disable()
     try:
         yield
+        if gc.get_count()[0] > most or _count_objects() > most:
+            _freeze_new(most)
     finally:
-        if gc.get_count()[0] > MAX_COLLECTED or _count_objects() > MAX_COLLECTED:
-            gc.freeze()
         gc.enable()
+
+
+def _freeze_new(most_older: int) -> None:
+    """Python can only freeze all objects. But one that is tracked anew is no longer frozen.
+
+    So open connections, tasks and drivers stay in the collector's sight, unless they alone are too many for it.
+    """
+    older = gc.get_objects(2)
+    gc.freeze()
+    if len(older) <= most_older:
+        for item in older:
+            _untrack(item)
+            _track(item)
 
 
 async def free(remains: list[object]) -> None:
@@ -42,7 +62,8 @@ async def tidy() -> None:
     By itself, Python looks at old objects only after a million new ones, which can take days. And glibc keeps freed
     memory that lies between blocks in use, so that the process would stay as large as its worst moment.
     """
-    _collect_if_quick(MAX_TIDIED)
+    if gc.isenabled():  # else something is being built
+        _collect_if_quick(MAX_TIDIED)
     await give_back()
 
 

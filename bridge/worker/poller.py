@@ -121,7 +121,7 @@ class Poller(Host):
         return [*self._tags, *self._scanner.schedule.sources.values()] if self._scanner.schedule else []
 
     def abandon(self) -> None:
-        """After `run` has ended. The poller and its driver refer to each other, and are never collected."""
+        """After `run` has ended. The poller and its driver refer to each other, and must wait for a collection."""
         self._scanner.abandon()
         self.jobs.adopt(Layout(Offer([]), []))
         self._tags = []

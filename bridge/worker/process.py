@@ -132,13 +132,14 @@ class Worker:
             await self._stop_poller(order.run, clean=False)  # its driver was made for what was known then
         with memory.building():
             config: DeviceConfig = await asyncio.to_thread(pickle.loads, order.config)
-            running = self._pollers.get(order.run)
-            poller = running[0] if running else Poller(order.run, config, order.known, self._channel)
+        running = self._pollers.get(order.run)
+        poller = running[0] if running else Poller(order.run, config, order.known, self._channel)
+        with memory.building():
             while known is not poller.known:  # the driver may discover more meanwhile
                 known = poller.known
                 prepared = await asyncio.to_thread(poller.prepare, config, known)
-            remains = poller.belongings()
-            poller.adopt(order.revision, config, *prepared)
+        remains = poller.belongings()
+        poller.adopt(order.revision, config, *prepared)
         if not running:
             self._exchange_times[order.run] = order.exchange_times
             poller.watch(order.run in self._traced)

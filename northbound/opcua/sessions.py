@@ -182,6 +182,8 @@ class Sessions:
         for task in session.history_reads:
             task.cancel()
         session.ended.emit(keep_subscriptions)
+        session.ended.disconnect_all()
+        session.detached.disconnect_all()
 
     def expire(self, now: float) -> None:
         for session in self:

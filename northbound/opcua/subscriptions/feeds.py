@@ -1,6 +1,7 @@
 """Brings values to monitored items. A tag's change is encoded once, and every item's queue holds the same bytes."""
 
 import functools
+import itertools
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -17,6 +18,9 @@ from northbound.opcua.subscriptions.data_items import DataItem, Feed, Sampler
 from northbound.opcua.subscriptions.items import ItemWork, Mode, Outbox
 from northbound.opcua.wire import encoding
 from northbound.opcua.wire.encoding import GOOD_VALUE, Key, Mark
+
+_AT_ONCE = 2000
+"""If a reload changes more watched tags than this, their feeds follow over several turns of the loop."""
 
 
 class Feeds(Sampler):
@@ -35,6 +39,12 @@ class Feeds(Sampler):
         """The same by the tags that they follow, which is quicker."""
         self._absent: defaultdict[str, dict[Feed, None]] = defaultdict(dict)
         """By device: those whose tag has been removed, or has not been discovered yet."""
+        self._unbound: dict[Feed, None] = {}
+        """Those that have yet to follow the removal, redefinition or arrival of their tag."""
+        self._revised: dict[Feed, TagSpec] = {}
+        """Those that have yet to follow a new spec of their tag, with the former one."""
+        self.catching_up = False
+        """Some feeds still have a value from before a reload. No notification may be sent meanwhile."""
         self._live: set[DataItem] = set()
         self._fixed: set[DataItem] = set()
         self._outdated = False
@@ -48,6 +58,8 @@ class Feeds(Sampler):
             feed = self._of_tags.setdefault(feed.key, feed)
             if not (feed.audience or feed.visited):
                 self._start(feed)
+            elif feed in self._unbound:
+                self._follow_names([feed])
         return feed
 
     def detach(self, item: DataItem) -> None:
@@ -57,6 +69,9 @@ class Feeds(Sampler):
         elif not (feed.audience or feed.visited):
             del self._of_tags[feed.key]
             self._by_tag.pop(feed.tag, None)
+            if self.catching_up:
+                self._unbound.pop(feed, None)
+                self._revised.pop(feed, None)
             if self._absent:
                 self._absent[_device_of(feed)].pop(feed, None)
 
@@ -74,25 +89,56 @@ class Feeds(Sampler):
         if left:
             self._spread_each(left, [encoding.tag_value(feed.tag, feed.tag.server_time) for feed in left])
 
-    def reshape(self, device: str, added: Sequence[Tag], removed: Sequence[Tag]) -> None:
+    def reshape(self, device: str, _added: Sequence[Tag], removed: Sequence[Tag]) -> None:
+        """The feed of an added tag was absent, or is that of a removed one."""
         self._outdated = True
-        find, present = self._of_tags.get, self._live_tags.by_name
-        absent = self._absent.pop(device, {}) | {feed: None for tag in removed if (feed := find(tag.name))}
-        missing = [feed for feed in absent if feed.key not in present]
-        self._spread_each(missing, [self._rebind(feed) for feed in missing])
-        come = [feed for tag in added if (feed := find(tag.name))]
-        remarked = [feed for feed in come if feed.tag and _mark(feed, feed.tag.spec, present[str(feed.key)].spec)]
-        self._spread_each(come, [self._rebind(feed) for feed in come])
-        for feed in remarked:
-            for item in feed.items:
-                item.join_journal()
+        self._unbound |= self._absent.pop(device, {})
+        if self._by_tag:
+            self._unbound |= dict.fromkeys(filter(None, map(self._by_tag.get, removed)))
+        self._catch_up()
 
     def revise(self, former: Mapping[Tag, TagSpec]) -> None:
         """A value whose unit or range has changed is sent again, to carry the mark."""
         for tag, before in former.items():
-            if (feed := self._by_tag.get(tag)) and _mark(feed, before, tag.spec):
+            if feed := self._by_tag.get(tag):
+                self._revised.setdefault(feed, before)
+        self._catch_up()
+
+    def _catch_up(self) -> None:
+        if self.catching_up:
+            return
+        if len(self._revised) + len(self._unbound) <= _AT_ONCE:
+            self._follow_some(_AT_ONCE)
+        else:
+            self.catching_up = True
+            self.item_work.add(self._follow_some)
+
+    def _follow_some(self, most: int) -> int:
+        """A job for `ItemWork`."""
+        revised = list(itertools.islice(self._revised, most))
+        for feed in revised:
+            before = self._revised.pop(feed)
+            if feed.tag and _mark(feed, before, feed.tag.spec):
                 for item in feed.items:
                     item.resend()
+        unbound = list(itertools.islice(self._unbound, most - len(revised)))
+        self._follow_names(unbound)
+        done = len(revised) + len(unbound)
+        if done < most:
+            self.catching_up = False
+        return done
+
+    def _follow_names(self, feeds: Sequence[Feed]) -> None:
+        """Bind each feed to the tag that has its name now, if any, and tell its items."""
+        present, remarked = self._live_tags.by_name, []
+        for feed in feeds:
+            del self._unbound[feed]
+            if feed.tag and (tag := present.get(str(feed.key))) and _mark(feed, feed.tag.spec, tag.spec):
+                remarked.append(feed)
+        self._spread_each(feeds, [self._rebind(feed) for feed in feeds])
+        for feed in remarked:
+            for item in feed.items:
+                item.join_journal()
 
     def outdate(self) -> None:
         """Attributes that do not change by themselves may have changed."""

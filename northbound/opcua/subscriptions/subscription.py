@@ -144,7 +144,7 @@ class Subscription:
         """A Publish response, up to the results of its acknowledgements: notifications, or else a keep-alive."""
         room = min(room - _ENVELOPE - 4 * (len(self.kept) + 1), limits.MAX_NOTIFICATION)
         outbox, notifications = self.outbox, []
-        if self.enabled:
+        if self._may_notify():
             taken = Notifications(outbox, self._most, room)
             self._counts["notifications"] += taken.count
             self.tally["NotificationsCount"] += taken.count
@@ -166,7 +166,10 @@ class Subscription:
         return encoding.uint32(self.id) + encoding.EMPTY + encoding.boolean(False) + self._message([change])
 
     def _has_news(self, outbox: Outbox) -> bool:
-        return self.enabled and bool(outbox.ready or outbox.journal)
+        return bool(outbox.ready or outbox.journal) and self._may_notify()
+
+    def _may_notify(self) -> bool:
+        return self.enabled and not self._feeds.get().catching_up
 
     def _message(self, notifications: list[bytes]) -> bytes:
         return encoding.uint32(self._sequence) + encoding.timestamp(time.time()) + encoding.array(notifications)

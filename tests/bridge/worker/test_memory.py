@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import platform
 import weakref
@@ -45,6 +46,27 @@ def test_garbage_from_before_a_large_reload_is_not_kept_for_ever():
     with building():
         tags = [[] for _ in range(2 * MAX_COLLECTED)]
     assert gc.get_freeze_count() > len(tags)
+    assert connection() is None
+
+
+def test_what_lives_through_a_large_reload_is_still_freed_when_it_ends():
+    connection = weakref.ref(kept := Connection())
+    kept.listeners = (lambda owner=kept: owner,)
+    with building():
+        tags = [[] for _ in range(2 * MAX_COLLECTED)]
+    assert len(gc.get_objects()) < MAX_COLLECTED < len(tags)
+    del kept
+    gc.collect()
+    assert connection() is None
+
+
+def test_what_a_refused_reload_has_made_is_not_kept_for_ever():
+    with contextlib.suppress(ValueError), building():
+        connection = weakref.ref(kept := Connection())
+        kept.tags = [[] for _ in range(2 * MAX_COLLECTED)]
+        raise ValueError
+    del kept
+    gc.collect()
     assert connection() is None
 
 

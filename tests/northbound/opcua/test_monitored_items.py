@@ -6,6 +6,7 @@ from asyncua import ua
 
 from bridge.values import DataType, Quality
 from northbound.opcua import limits
+from northbound.opcua.subscriptions import feeds, items
 from tests.northbound.opcua.bench import TAGS, Attribute, Id, item, names, notifications, refused, spec
 
 Mode = ua.MonitoringMode
@@ -221,6 +222,38 @@ async def test_a_removed_tag_is_reported_and_resumes_when_it_is_back(bench, peer
     found = await peer.drain()
     assert coded(found) == [(None, Quality.WAITING | SEMANTICS_CHANGED), (2, 0)]
     assert found[1].Value.Value.VariantType == ua.VariantType.Int16
+
+
+async def test_no_old_value_is_sent_while_many_items_follow_a_reload(bench, peer, subscription, monkeypatch):
+    monkeypatch.setattr(feeds, "_AT_ONCE", 1)
+    await subscription.monitor_all([item("level", queue=1), item("flow", queue=1)])
+    await peer.drain()
+    jobs, gone = [], (None, ua.StatusCodes.BadNodeIdUnknown)
+    with monkeypatch.context() as patch:
+        patch.setattr(items.ItemWork, "add", lambda _, job: jobs.append(job))
+        bench.set("level", 1.0)
+        bench.set("flow", 1.0)
+        bench.define(TAGS[2:])
+    [follow] = jobs
+    assert follow(1) == 1
+    assert await peer.drain() == []
+    assert follow(2) == 1
+    assert coded(await peer.drain()) == [gone, gone]
+
+
+async def test_a_new_item_gets_no_old_value_while_many_follow_a_reload(bench, peer, subscription, monkeypatch):
+    monkeypatch.setattr(feeds, "_AT_ONCE", 1)
+    await subscription.monitor_all([item("level"), item("flow")])
+    await peer.drain()
+    jobs = []
+    with monkeypatch.context() as patch:
+        patch.setattr(items.ItemWork, "add", lambda _, job: jobs.append(job))
+        bench.define([spec("level", DataType.INT16), spec("flow", DataType.INT16)])
+    await subscription.monitor("flow")
+    jobs[0](10)
+    assert [value for value, _ in coded(await peer.drain())] == [None] * 3
+    bench.set("flow", 2)
+    assert coded(await peer.drain()) == [(2, 0)] * 2
 
 
 async def test_values_that_are_not_tags(bench, peer, subscription):
