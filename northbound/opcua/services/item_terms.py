@@ -57,7 +57,7 @@ class Terms:
 
     def __init__(self, trim: Callable[[bytes], bytes] | None, allowance: Allowance) -> None:
         self._trim = trim
-        self._allowance = allowance
+        self.allowance = allowance
         self._known: dict[Monitoring, _Sampling] = {}
         """For items of a whole Value."""
 
@@ -82,10 +82,11 @@ class Terms:
         item.sampling, item.due, item.deferred = seconds, 0.0, False
         self._set_queue(item, size, wanted.discard_oldest)
         item.interval = item.needed_interval
-        # The scan or the poll paces the values already. A timer of that period would only lose some to jitter.
-        if milliseconds < feed.minimum_sampling * 1000:
-            milliseconds = feed.minimum_sampling * 1000
-        return _REVISED(milliseconds, item.size) + encoding.NO_EXTENSION
+        return _revised(milliseconds, feed.minimum_sampling, item.size)
+
+    def revised(self, wanted: Monitoring, minimum_sampling: float, size: int) -> bytes:
+        """What `apply` would return for another whole Value, after it has been given `wanted` for one."""
+        return _revised(self._known[wanted].milliseconds, minimum_sampling, size)
 
     def _apply_to_events(self, item: EventItem, handle: bytes, wanted: Monitoring) -> bytes:
         if not isinstance(wanted.filter, ua.EventFilter):
@@ -98,8 +99,13 @@ class Terms:
         return _REVISED(0.0, item.size) + item.filter.result
 
     def _set_queue(self, item: Item, size: int, discard_oldest: bool) -> None:
-        free = self._allowance.places - item.outbox.places + item.size
+        free = self.allowance.places - item.outbox.places + item.size
         item.set_queue(size if size <= free else max(1, free), discard_oldest)
+
+
+def _revised(milliseconds: float, minimum_sampling: float, size: int) -> bytes:
+    """The scan or the poll paces the values already. A timer of that period would only lose some to jitter."""
+    return _REVISED(max(milliseconds, minimum_sampling * 1000), size) + encoding.NO_EXTENSION
 
 
 def _sampling(item: DataItem, wanted: Monitoring, index_range: IndexRange) -> _Sampling:

@@ -1,15 +1,18 @@
 """A node, and its attributes as Part 3 gives them to each class."""
 
+import functools
+import struct
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from enum import IntFlag
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 from asyncua import ua
 
 from bridge.tags import ActionSpec, Tag
 from bridge.users import Role, User
+from bridge.values import DataType
 from northbound.opcua import limits
 from northbound.opcua.status import Fault, Status
 from northbound.opcua.wire import encoding
@@ -19,10 +22,12 @@ Class = ua.NodeClass
 Attribute = ua.AttributeIds
 Type = ua.VariantType
 SCALAR = -1
+# Looking up an enumeration's member is slow.
+_VALUE, _DEFINITION, _INVERSE_NAME = int(Attribute.Value), int(Attribute.DataTypeDefinition), int(Attribute.InverseName)
 _ALL_RIGHTS = User("", Role.ENGINEER, "")
 
 
-class Access(IntFlag):
+class Access(IntEnum):
     """The bits of the AccessLevel attribute."""
 
     READ = 1
@@ -88,9 +93,9 @@ class Node:
         return self.executable and (self.action is None or user.may_call(str(self.key)))
 
     def has(self, attribute: int) -> bool:
-        if attribute == Attribute.DataTypeDefinition:
+        if attribute == _DEFINITION:
             return bool(self.type_definition)
-        if attribute == Attribute.InverseName:
+        if attribute == _INVERSE_NAME:
             return bool(self.inverse_name)
         return attribute in _ATTRIBUTES and bool(self.node_class & _ATTRIBUTES[attribute].classes)
 
@@ -99,22 +104,20 @@ class Node:
         if not self.has(attribute):
             raise Fault(Status.BadAttributeIdInvalid)
         now = time.time()
-        if attribute == Attribute.Value:
+        if attribute == _VALUE:
             try:
                 return encoding.data_value(encoding.any_variant(self.value()) if self.value else b"", 0, now, now)
             except Fault as fault:
                 return encoding.bad_value(fault.status)
-        if attribute == Attribute.DataTypeDefinition:
+        if attribute == _DEFINITION:
             return encoding.data_value(self.type_definition, 0, 0.0, now)
-        _, kind, get = _ATTRIBUTES[attribute]
-        value = get(self, user)
-        variant = ua.Variant() if value is None else ua.Variant(value, kind)
-        return encoding.data_value(encoding.any_variant(variant), 0, 0.0, now)
+        _, encode, get = _ATTRIBUTES[attribute]
+        return encoding.data_value(encode(get(self, user)), 0, 0.0, now)
 
 
 def access_level(node: Node, user: User = _ALL_RIGHTS) -> int:
     """Without a user: the most that any may do."""
-    access = Access.READ
+    access: int = Access.READ
     if node.may_write(user):
         access |= Access.WRITE
     if node.historizing:
@@ -126,13 +129,33 @@ def _full_access(node: Node, _user: User) -> int:
     return access_level(node)
 
 
-def _text(text: str) -> ua.LocalizedText:
-    return ua.LocalizedText(text.encode(errors="replace").decode())
+def _variant(kind: DataType) -> Callable[[Any], bytes]:
+    return functools.partial(struct.Struct(f"<B{kind.code}").pack, encoding.BUILT_IN[kind])
+
+
+_bool, _byte, _int32, _uint32, _double = map(
+    _variant, (DataType.BOOL, DataType.UINT8, DataType.INT32, DataType.UINT32, DataType.FLOAT64)
+)
+_NODE_ID, _NAME, _TEXT = (bytes([kind.value]) for kind in (Type.NodeId, Type.QualifiedName, Type.LocalizedText))
+
+
+def _text(text: str) -> bytes:
+    return _TEXT + encoding.localized(text)
+
+
+def _node_id(key: Key) -> bytes:
+    return _NODE_ID + encoding.node_id(key)
+
+
+def _dimensions(lengths: Sequence[int]) -> bytes:
+    return encoding.any_variant(ua.Variant(list(lengths), Type.UInt32)) if lengths else b"\0"
 
 
 class _Rule(NamedTuple):
+    """The node classes that have an attribute, how to encode its value as a Variant, and how to get that value."""
+
     classes: int
-    type: Any
+    encode: Callable[[Any], bytes]
     get: Callable[..., Any]
 
 
@@ -142,26 +165,26 @@ _ALL = 0xFF
 _VALUED = Class.Variable | Class.VariableType
 _TYPES = Class.ObjectType | Class.VariableType | Class.ReferenceType | Class.DataType
 _ATTRIBUTES = {
-    Attribute.NodeId: _Rule(_ALL, Type.NodeId, lambda node, _: encoding.as_node_id(node.key)),
-    Attribute.NodeClass: _Rule(_ALL, Type.Int32, lambda node, _: int(node.node_class)),
-    Attribute.BrowseName: _Rule(_ALL, Type.QualifiedName, lambda node, _: ua.QualifiedName(node.name, node.namespace)),
-    Attribute.DisplayName: _Rule(_ALL, Type.LocalizedText, lambda node, _: _text(node.name)),
-    Attribute.Description: _Rule(_ALL, Type.LocalizedText, lambda node, _: _text(node.description)),
-    Attribute.WriteMask: _Rule(_ALL, Type.UInt32, lambda *_: 0),
-    Attribute.UserWriteMask: _Rule(_ALL, Type.UInt32, lambda *_: 0),
-    Attribute.IsAbstract: _Rule(_TYPES, Type.Boolean, lambda node, _: node.abstract),
-    Attribute.Symmetric: _Rule(Class.ReferenceType, Type.Boolean, lambda node, _: node.symmetric),
-    Attribute.InverseName: _Rule(Class.ReferenceType, Type.LocalizedText, lambda node, _: _text(node.inverse_name)),
-    Attribute.EventNotifier: _Rule(Class.Object, Type.Byte, lambda node, _: SUBSCRIBE_AND_READ * node.notifier),
-    Attribute.Value: _Rule(_VALUED, None, lambda *_: None),
-    Attribute.DataType: _Rule(_VALUED, Type.NodeId, lambda node, _: ua.NodeId(node.data_type)),
-    Attribute.ValueRank: _Rule(_VALUED, Type.Int32, lambda node, _: node.rank),
-    Attribute.ArrayDimensions: _Rule(_VALUED, Type.UInt32, lambda node, _: list(node.dimensions) or None),
-    Attribute.AccessLevel: _Rule(Class.Variable, Type.Byte, _full_access),
-    Attribute.AccessLevelEx: _Rule(Class.Variable, Type.UInt32, _full_access),
-    Attribute.UserAccessLevel: _Rule(Class.Variable, Type.Byte, access_level),
-    Attribute.MinimumSamplingInterval: _Rule(Class.Variable, Type.Double, lambda node, _: node.minimum_sampling * 1000),
-    Attribute.Historizing: _Rule(Class.Variable, Type.Boolean, lambda node, _: node.historizing),
-    Attribute.Executable: _Rule(Class.Method, Type.Boolean, lambda node, _: node.executable),
-    Attribute.UserExecutable: _Rule(Class.Method, Type.Boolean, Node.may_call),
+    Attribute.NodeId: _Rule(_ALL, _node_id, lambda node, _: node.key),
+    Attribute.NodeClass: _Rule(_ALL, _int32, lambda node, _: int(node.node_class)),
+    Attribute.BrowseName: _Rule(_ALL, bytes, lambda node, _: _NAME + node.browse_name),
+    Attribute.DisplayName: _Rule(_ALL, _text, lambda node, _: node.name),
+    Attribute.Description: _Rule(_ALL, _text, lambda node, _: node.description),
+    Attribute.WriteMask: _Rule(_ALL, _uint32, lambda *_: 0),
+    Attribute.UserWriteMask: _Rule(_ALL, _uint32, lambda *_: 0),
+    Attribute.IsAbstract: _Rule(_TYPES, _bool, lambda node, _: node.abstract),
+    Attribute.Symmetric: _Rule(Class.ReferenceType, _bool, lambda node, _: node.symmetric),
+    Attribute.InverseName: _Rule(Class.ReferenceType, _text, lambda node, _: node.inverse_name),
+    Attribute.EventNotifier: _Rule(Class.Object, _byte, lambda node, _: SUBSCRIBE_AND_READ * node.notifier),
+    Attribute.Value: _Rule(_VALUED, bytes, lambda *_: None),
+    Attribute.DataType: _Rule(_VALUED, _node_id, lambda node, _: node.data_type),
+    Attribute.ValueRank: _Rule(_VALUED, _int32, lambda node, _: node.rank),
+    Attribute.ArrayDimensions: _Rule(_VALUED, _dimensions, lambda node, _: node.dimensions),
+    Attribute.AccessLevel: _Rule(Class.Variable, _byte, _full_access),
+    Attribute.AccessLevelEx: _Rule(Class.Variable, _uint32, _full_access),
+    Attribute.UserAccessLevel: _Rule(Class.Variable, _byte, access_level),
+    Attribute.MinimumSamplingInterval: _Rule(Class.Variable, _double, lambda node, _: node.minimum_sampling * 1000),
+    Attribute.Historizing: _Rule(Class.Variable, _bool, lambda node, _: node.historizing),
+    Attribute.Executable: _Rule(Class.Method, _bool, lambda node, _: node.executable),
+    Attribute.UserExecutable: _Rule(Class.Method, _bool, Node.may_call),
 }

@@ -4,7 +4,7 @@ import asyncio
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import cast
 
 from bridge.tags import Tag
@@ -102,7 +102,7 @@ class DataItem(Item):
     )
 
     def __init__(self, outbox: Outbox, feed: Feed, sampler: "Sampler") -> None:
-        super().__init__(outbox)
+        Item.__init__(self, outbox)  # quicker than `super`
         self.sampler = sampler
         self.feed = feed
         self.sampling = 0.0
@@ -137,6 +137,38 @@ class DataItem(Item):
             self.reported = data
         if not (admitted and self._enter_journal()):
             feed.visit(self)
+
+    @property
+    def takes_every_change(self) -> bool:
+        """It reports through the journal, with no timer and no filter."""
+        return self.journaled and self.leader is None
+
+    def add_alike(self, feeds: Sequence[Feed], handles: Sequence[bytes]) -> list[int]:
+        """Add and `begin` an item for each tag's feed, with the settings of this one, which `takes_every_change`.
+
+        Returns their numbers. The steps are written out in one loop, as calls are slow.
+        """
+        outbox, sampler, trim = self.outbox, self.sampler, self.trim
+        journal, ready, toggle = outbox.journal, outbox.ready, sampler.audiences.toggle
+        items = [DataItem(outbox, feed, sampler) for feed in feeds]
+        for item, handle in zip(items, handles, strict=True):
+            item.handle, item.trim, item.sampling = handle, trim, self.sampling
+            item.size, item.discard_oldest = self.size, self.discard_oldest
+            item.mode, item.reporting = _REPORTING, True
+            feed = item.feed = sampler.attach(item)
+            data = feed.state + feed.times
+            item.queue.append(trim(data) if trim else data)
+            ready[item] = None
+            if feed in journal.items:  # the subscription has this tag twice
+                item.reported = data
+                feed.visit(item)
+            else:
+                item.journaled = True
+                journal.admit(feed, item)
+                feed.audience = toggle(feed.audience, journal)
+        outbox.enabled_items += len(items)
+        outbox.places += len(items) * self.size
+        return outbox.add_data_items(items)
 
     def end(self) -> None:
         if not self.journaled or self.leader:

@@ -4,7 +4,7 @@ import asyncio
 import functools
 import itertools
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from asyncua import ua
 
@@ -183,6 +183,11 @@ class Outbox:
         self.items[number] = item
         self.event_items += item.of_events
         return number
+
+    def add_data_items(self, items: Sequence[Item]) -> list[int]:
+        numbers = list(itertools.islice(self._numbers, len(items)))
+        self.items.update(zip(numbers, items, strict=True))
+        return numbers
 
     def find(self, number: int) -> Item:
         if number not in self.items:

@@ -3,6 +3,7 @@
 Whatever has another form is left to that codec, which also finds the faults. Both give the same meaning.
 """
 
+import contextlib
 import re
 import struct
 from collections import OrderedDict
@@ -15,7 +16,7 @@ from asyncua.ua import uaprotocol_auto
 
 from northbound.opcua import limits
 from northbound.opcua.namespace import NAMESPACE
-from northbound.opcua.pacing import paced_parts
+from northbound.opcua.pacing import Pacer, paced_parts
 from northbound.opcua.status import Fault, Status
 from northbound.opcua.wire import encoding
 from northbound.opcua.wire.decoding import Reader, decode
@@ -40,6 +41,9 @@ _USUAL_MONITORING = re.compile(rb"(.{4})(.{4})(.{8}(?:\0\0\0|%b.{16}).{5})" % re
 """The mode, the handle, and the rest: the interval, no filter or a DataChangeFilter, and the queue."""
 _UNFILTERED = struct.Struct("<id3xI?")
 _FILTERED = struct.Struct("<id9xiIdI?")
+_HANDLE_START, _HANDLE_END = _WHOLE_VALUE_SIZE + 4, _WHOLE_VALUE_SIZE + 8
+"""Where an item has the client's handle, counted from the end of its name."""
+_ALIKE_AT_ONCE = 500
 _ACKNOWLEDGEMENT = struct.Struct("<II")
 _ID_STARTS = [None] * (_NAME.size + 1) + [_NAME.pack(_STRING_ID, length) for length in range(1, 512)]
 """By its whole size: how a NodeId in the tags' namespace starts."""
@@ -124,7 +128,7 @@ class ReadDecoder:
         encoded = body.peek(len(body))
         taken: list[str | ua.ReadValueId] = []
         async for part in paced_parts(range(count)):
-            taken += [_take_name(body) or body.take(ua.ReadValueId) for _ in part]
+            taken += [_take_name(body) or _take_attribute(body) for _ in part]
         nodes = ReadList(taken, len(encoded), len(taken) - list(map(type, taken)).count(str))
         self._remember(encoded, nodes)
         return max_age, timestamps, nodes
@@ -143,6 +147,18 @@ class ReadDecoder:
         self.size += nodes.size
         while self.size > limits.REMEMBERED_READS:
             self.size -= self._known.popitem(last=False)[1].size
+
+
+def _take_attribute(body: Reader) -> ua.ReadValueId:
+    """Any ReadValueId. One for a whole attribute in the tags' namespace is made directly."""
+    start = body.place
+    if name := _take_name(body, b"", 0):
+        ending = body.data[body.place : min(body.place + _WHOLE_VALUE_SIZE, body.end)]
+        if ending[4:] == _WHOLE_VALUE[0][4:]:
+            body.place += _WHOLE_VALUE_SIZE
+            return ua.ReadValueId(ua.NodeId(name, NAMESPACE), int.from_bytes(ending[:4], "little"))
+        body.place = start
+    return body.take(ua.ReadValueId)
 
 
 def _split_names(encoded: bytes, count: int) -> list[str] | None:
@@ -193,9 +209,36 @@ async def decode_create(body: Reader, most: int) -> CreateParameters:
     subscription, timestamps, count = _take_start(body, _CREATE, most)
     items: list[NewItem] = []
     known: dict[bytes, Monitoring] = {}
-    async for part in paced_parts(range(count)):
-        items += [_take_item(body, known) for _ in part]
+    pacer = Pacer()
+    while len(items) < count:
+        await pacer.pause_if_due()
+        start = body.place
+        items.append(item := _take_item(body, known))
+        target, _, monitoring = item
+        if isinstance(target, str) and isinstance(monitoring.filter, uaprotocol_auto.DataChangeFilter | None):
+            items += _take_alike(body, start, monitoring, min(count - len(items), _ALIKE_AT_ONCE))
     return CreateParameters(subscription, timestamps, items)
+
+
+def _take_alike(body: Reader, model: int, monitoring: Monitoring, most: int) -> list[NewItem]:
+    """The next items that differ only in name and handle from the one just taken, which starts at `model`."""
+    data, place, end, head = body.data, body.place, body.end, _NAME.size
+    tail = data[model + head + _NAME.unpack_from(data, model)[1] : place]
+    before, after, size = tail[:_HANDLE_START], tail[_HANDLE_END:], len(tail)
+    items: list[NewItem] = []
+    with contextlib.suppress(struct.error, UnicodeDecodeError):  # the general way finds the fault
+        for _ in range(most):
+            form, length = _NAME.unpack_from(data, place)
+            stop = place + head + length
+            if form != _STRING_ID or not length:
+                break
+            if not (data.startswith(before, stop) and data.startswith(after, stop + _HANDLE_END, end)):
+                break
+            name, handle = data[place + head : stop].decode(), data[stop + _HANDLE_START : stop + _HANDLE_END]
+            items.append((name, handle, monitoring))
+            place = stop + size
+    body.place = place
+    return items
 
 
 def _take_item(body: Reader, known: dict[bytes, Monitoring]) -> NewItem:

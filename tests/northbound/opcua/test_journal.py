@@ -7,6 +7,7 @@ from asyncua.common.utils import Buffer
 from asyncua.ua import ua_binary
 
 from bridge.values import Quality
+from northbound.opcua import limits
 from tests.northbound.opcua.bench import item, notifications, spec
 
 NAMES = ["a", "b", "c", "d"]
@@ -64,6 +65,33 @@ async def test_the_journal_reports_what_plain_queues_would(bench, peer, sizes, t
             room = dice.choice([140, 10_000])
             assert drain(quick, room) == drain(plain, room)
     assert through_journal > 100
+
+
+@pytest.mark.parametrize(
+    ("limit", "most"), [("MAX_ITEMS", 100), ("MAX_ITEMS_OF_SESSION", 4), ("MAX_PLACES_OF_SESSION", 10)]
+)
+async def test_items_that_are_made_together_are_as_if_made_one_by_one(bench, monkeypatch, limit, most):
+    """Among them are a tag twice, a Bad tag and a slow one."""
+    monkeypatch.setattr(limits, limit, most)
+    bench.define([spec("a"), spec("b"), spec("c", scan=5.0), spec("d")])
+    for name in "abc":
+        bench.set(name, 1.0)
+    items = [item(name, handle=at, queue=3, oldest=False) for at, name in enumerate("abcdba")]
+    first, second = [await (await bench.peer()).subscribe(interval=HOUR) for _ in range(2)]
+    source = ua.TimestampsToReturn.Source
+    results = await first.monitor_all(items, source)
+    assert results == [(await second.monitor_all([each], source))[0] for each in items]
+    assert results[2].RevisedSamplingInterval == 5000 != results[1].RevisedSamplingInterval
+    together, alone = bench.server.subscriptions
+    for values in ([2.0], [3.0, 4.0, 5.0, 6.0]):
+        for name in NAMES:
+            bench.set(name, *values)
+        found = drain(together, 10_000)
+        assert found == drain(alone, 10_000)
+        assert {shown[-1][0] for shown in found.values()} == {values[-1]}
+    for number in list(together.outbox.items):
+        together.outbox.remove(number)
+    assert (together.outbox.places, together.outbox.enabled_items, together.outbox.journal.items) == (0, 0, {})
 
 
 @pytest.mark.parametrize("options", [{"filter": DEADBAND}, {"sampling": HOUR}], ids=["deadband", "sampled"])

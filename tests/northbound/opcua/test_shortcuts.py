@@ -169,18 +169,22 @@ async def _outcome(decoding, summary):
         return fault.status
 
 
-@pytest.mark.parametrize("service", ["Read", "CreateMonitoredItems", "Browse"])
+@pytest.mark.parametrize("service", ["Read", "Read of attributes", "CreateMonitoredItems", "Browse"])
 async def test_a_request_with_any_byte_changed_or_cut_short_is_decoded_as_asyncua_does(service):
     items = [
         item("level"),
         item("größe", queue=1),
+        item("ä", handle=3, queue=1),
+        item("c", handle=4, queue=1),
         item("level", handle=2, filter=ua.DataChangeFilter(ua.DataChangeTrigger.StatusValue, 1, 0.5)),
         item("a", index_range="1"),
         item(2258),
         item("b", Attribute.DataType),
     ]
-    if service == "Read":
+    if service.startswith("Read"):
         parameters = ua.ReadParameters(NodesToRead=[each.ItemToMonitor for each in items[:2]] * 2)
+        if service == "Read of attributes":
+            parameters.NodesToRead = [each.ItemToMonitor for each in items[-4:]]
         quick, summary = functools.partial(decode_read, shortcuts.ReadDecoder()), _read
     elif service == "Browse":
         parameters = ua.BrowseParameters(NodesToBrowse=[browse_description(name) for name in ("a", "größe", 85, "b")])
