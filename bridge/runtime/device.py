@@ -151,8 +151,9 @@ class Device:
 
     def _mark_unconfirmed(self, tags: Iterable[Tag]) -> None:
         lost = Quality.NO_COMMUNICATION
-        news = [tag for tag in tags if tag._quality is not lost and tag.spec.resolved and not tag.spec.status]
-        self._store.mark_bad(news, lost)
+        if not self.standby:  # there a tag only looks lost, and a takeover would give it its old quality again
+            tags = [tag for tag in tags if tag._quality is not lost]
+        self._store.mark_bad([tag for tag in tags if tag.spec.resolved and not tag.spec.status], lost)
 
     def disable(self, reason: str) -> None:
         """From now on, requests are refused and the tags are out of service. The caller closes the device."""

@@ -159,6 +159,10 @@ class TagStore:
     def release(self) -> None:
         """A tag that was withheld has its quality again, unless it has been marked as Bad since."""
         withheld, self._withheld = self._withheld or {}, None
+        # The partner has published values since these tags turned Bad here. A tag's time must not go back.
+        now = time.time()
+        for tag in self:
+            tag.server_time = now
         batches: defaultdict[tuple[str, Quality], list[Tag]] = defaultdict(list)
         for tag, quality in withheld.items():
             if self.tags.get(tag.name) is tag:
