@@ -12,6 +12,7 @@ from bridge.patterns import matcher
 from bridge.state import State, write_atomically
 from northbound.modbus import saved_copy
 from northbound.modbus.assignments import Gap, Grant
+from northbound.modbus.pair_lock import allowed_for_command, is_inactive_in_pair
 from northbound.modbus.placement import AllowedChanges, describe_addresses
 from northbound.modbus.plan import Plan, make_plan
 from northbound.modbus.record import AssignmentsFile, LostAddresses
@@ -49,6 +50,8 @@ def gap(path: Path, names: tuple[str, ...], state: State) -> None:
     """
     mapping = load_mapping(path, state)
     settings = _settings(mapping)
+    if is_inactive_in_pair(mapping, state):
+        raise UserError(f"no active bridge runs in {state.folder}, so nothing was changed. Run this on the active one.")
     file = AssignmentsFile(state, settings.addresses, path)
     with file.explaining_errors(), file.amend() as assignments:
         found = _retired(make_plan(settings, mapping, assignments, AllowedChanges.NONE))
@@ -78,8 +81,9 @@ def save(path: Path, to_output: bool, state: State) -> None:
             pass
     mapping = load_mapping(path, state)
     file = AssignmentsFile(state, target, path)
+    allowed = allowed_for_command(mapping, state)
     with file.explaining_errors(), file.amend() as assignments:
-        make_plan(_settings(mapping), mapping, assignments, AllowedChanges.ASSIGN)
+        make_plan(_settings(mapping), mapping, assignments, allowed)
     for name, layout in mapping.layouts.items():
         if not layout.offer.complete:
             click.echo(f"{name} has not been discovered yet: save again once it has answered.", err=True)

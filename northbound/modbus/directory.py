@@ -17,6 +17,7 @@ from bridge.tags import Tag, TagSpec
 from bridge.wakeup import until_next
 from northbound.modbus.codec import Table
 from northbound.modbus.image import Fresh, Image
+from northbound.modbus.pair_lock import PairLock
 from northbound.modbus.placement import AllowedChanges, Finding, Placement, Slot
 from northbound.modbus.plan import Plan, make_plan
 from northbound.modbus.record import AssignmentsFile
@@ -79,6 +80,7 @@ class Directory:
         """The record is known to agree with that of the other bridges."""
         self._assigning = self._shared is None
         """Of a pair, only the active bridge hands out addresses."""
+        self._pair_lock = PairLock(bridge.state)
         self._leave_pair: Callable[[], None] = lambda: None
         self._fresh: Fresh = {None}
         self._outdated: set[str] = set()
@@ -94,6 +96,7 @@ class Directory:
         """`changed` and `reshaped` must be listening by now."""
         await asyncio.to_thread(self._file.refresh)
         if self._shared and (redundancy := self._bridge.redundancy):
+            await asyncio.to_thread(self._pair_lock.open)
             self._leave_pair = redundancy.changed.connect(self._follow_pair)
             self._follow_pair()
         if not (self._file.was_found or self._settings.addresses or self._settings.listen.is_loopback):
@@ -104,6 +107,7 @@ class Directory:
 
     async def stop(self) -> None:
         self._leave_pair()
+        self._pair_lock.close()
         if self._shared:
             self._shared.document.report(None)
         async with self._updating:  # a thread may be writing the assignments
@@ -139,6 +143,7 @@ class Directory:
     def _follow_pair(self) -> None:
         assert self._shared
         was_assigning, self._assigning = self._assigning, is_active(self._bridge.redundancy)
+        self._pair_lock.set_active(self._assigning)
         if self._shared.is_behind and not (was_assigning and self._assigning):
             self._agreed, self.by_number = False, {}
             self.replies.clear()
@@ -160,6 +165,7 @@ class Directory:
                     await self._wake.wait()
             async with self._updating:
                 self._wake.clear()
+                self._pair_lock.set_active(self._assigning)
                 outdated, self._outdated = self._outdated, set()
                 file_changed = await asyncio.to_thread(self._file.has_changed)
                 if self._record_error or file_changed or self._must_compare():

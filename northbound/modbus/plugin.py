@@ -9,6 +9,7 @@ from bridge.state import State
 from northbound.modbus import placement, units
 from northbound.modbus.assignments import Assignments
 from northbound.modbus.columns import HEADINGS, columns_of, keys_of
+from northbound.modbus.pair_lock import allowed_for_command
 from northbound.modbus.placement import AllowedChanges
 from northbound.modbus.plan import make_plan
 from northbound.modbus.record import AssignmentsFile
@@ -44,8 +45,9 @@ class ModbusPlugin(ServerPlugin[ModbusSettings]):
     def listing(cls, settings: ModbusSettings, mapping: LoadedMapping, state: State) -> dict[str, dict[str, str]]:
         """An address that has been listed is as good as given out, so it is recorded."""
         file = AssignmentsFile(state, settings.addresses, mapping.path)
+        allowed = allowed_for_command(mapping, state)
         with file.explaining_errors(), file.amend() as assignments:
-            plan = make_plan(settings, mapping, assignments, AllowedChanges.ASSIGN)
+            plan = make_plan(settings, mapping, assignments, allowed)
         return {
             f"{device}.{slot.spec.name}": columns_of(unit, slot)
             for device, unit in plan.units.items()

@@ -1,8 +1,11 @@
 """What the bridges of a pair share through a real etcd."""
 
+import copy
+import json
 import random
 
 import pytest
+from click.testing import CliRunner
 from pymodbus.client import AsyncModbusTcpClient
 
 from bridge.alarm_view import AlarmRequest, AlarmResult, Change, Phase
@@ -17,6 +20,7 @@ from bridge.role import Role
 from bridge.runtime.disabled import DisabledRecord, Disabling
 from bridge.state import State
 from bridge.values import Quality
+from northbound.modbus.command import modbus
 from northbound.modbus.plugin import ModbusPlugin
 from tests.bridge.redundancy.rig import has_role, pair_of, roles_seen, site_of
 from tests.etcd import Etcd, needs_etcd
@@ -40,6 +44,14 @@ def differences(bridge):
     return [line for partner in pair_of(bridge).partners for line in partner.differences]
 
 
+def listed(bridge, **new_tags):
+    """What `tags` lists in the bridge's folder, for a draft of its mapping with more tags."""
+    draft = copy.deepcopy(bridge.mapping)
+    draft["devices"]["meter"]["tags"] |= new_tags
+    mapping = load(bridge.path, bridge.state, source=json.dumps({"version": 1, **draft}))
+    return ModbusPlugin.listing(mapping.sections["modbus"], mapping, bridge.state)
+
+
 async def add_with_modbus(site, name):
     bridge = await site.add(name)
     bridge.mapping["modbus"] = {"listen": free_port()}
@@ -55,7 +67,7 @@ async def read_register(bridge, columns):
     return None if answer.isError() else answer.registers[0]
 
 
-async def test_addresses_discoveries_alarms_and_disablings_carry_over(tmp_path):
+async def test_addresses_discoveries_alarms_and_disablings_carry_over(tmp_path, capsys):
     devices = {
         "meter": meter(level={"address": "u1.hr0", "alarms": {"high": 5}}),
         "spare": meter(flow="u1.hr0"),
@@ -84,7 +96,17 @@ async def test_addresses_discoveries_alarms_and_disablings_carry_over(tmp_path):
         with pytest.raises(UserError, match="not the active one"):
             await b.embedded.set_enabled("spare", True, "ben")
 
+        # Commands hand out addresses only on the active bridge. Otherwise these two tags would get the same one.
+        on_standby = listed(b, amps="u1.hr2")
+        assert ("meter.amps" in on_standby, on_standby["meter.level"]) == (False, addresses(a)["meter.level"])
+        assert "new tags get no Modbus address here" in capsys.readouterr().err
+        assert "meter.hertz" in listed(a, hertz="u1.hr3")
+        await until(lambda: "meter.hertz" in listed(b, hertz="u1.hr3"))
+        gap = CliRunner().invoke(modbus, ["gap", str(b.path), "meter.hertz", "--state", str(b.state.folder)])
+        assert "no active bridge runs in" in str(gap.exception)
+
         assert await pair_of(a).hand_over("test") == "b"
+        assert "meter.amps" not in listed(a, amps="u1.hr2")
         await b.shows("meter.level", 7)
         assert await read_register(b, addresses(a)["meter.level"]) == 7
         state = b.embedded.alarms.by_name[LEVEL].state
@@ -99,8 +121,8 @@ async def test_addresses_discoveries_alarms_and_disablings_carry_over(tmp_path):
         c = await add_with_modbus(site, "c")
         c.mapping["devices"] = b.mapping["devices"]
         c.save()
-        mapping = load(c.path, c.state)
-        own = ModbusPlugin.listing(mapping.sections["modbus"], mapping, c.state)
+        own = listed(c)
+        assert "may not be the pair's" in capsys.readouterr().err
         assert own["meter.level"] != addresses(b)["meter.level"]
         await c.embed()
         await until(lambda: any("c: Modbus serves no address" in line for line in differences(b)))
