@@ -24,7 +24,7 @@ from bridge.mqtt.credentials import Credentials
 from bridge.mqtt.link import BrokerLink
 from bridge.mqtt.outbox import Outbox, worth_storing
 from bridge.mqtt.session import BrokerSession, Resources
-from bridge.role import is_active
+from bridge.role import Role, is_active
 from bridge.selection import chooser
 from bridge.server import BridgeView, Client, Server
 from bridge.settings import show_size
@@ -75,6 +75,8 @@ class Forwarder(Server):
         self._active_at = time.time()
         """When the bridge was last seen to be active. After a freeze, that is long before its role changes."""
         self._gap_stored = False
+        self._follows_partner = False
+        """The next try of a broker is the first after a takeover from a partner."""
         self._activated = asyncio.Event()
         self._connecting: asyncio.Task[None] | None = None
         """Tries the brokers, for as long as the bridge stays active."""
@@ -104,6 +106,7 @@ class Forwarder(Server):
         ]
         if self.bridge.redundancy:
             self._disconnect = self.bridge.redundancy.changed.connect(self._follow_role)
+            self._note_partner()
 
     async def stop(self) -> None:
         self._stopping.set()
@@ -193,7 +196,15 @@ class Forwarder(Server):
     def _is_active(self) -> bool:
         return is_active(self.bridge.redundancy)
 
+    def _note_partner(self) -> None:
+        redundancy = self.bridge.redundancy
+        if redundancy is None or redundancy.role not in (Role.STANDBY, Role.ACTIVE):
+            self._follows_partner = False
+        elif redundancy.role is Role.STANDBY and any(partner.role is Role.ACTIVE for partner in redundancy.partners):
+            self._follows_partner = True
+
     def _follow_role(self) -> None:
+        self._note_partner()
         active, feed = self._is_active(), self.feed
         if active:
             self._activated.set()
@@ -266,11 +277,13 @@ class Forwarder(Server):
         identity = Identity(self._client_id, self._login, self.will(), self._is_active)
         link = BrokerLink(self._common, self._records[self.broker], identity, qos=self._qos)
         session = None
+        follows_partner, self._follows_partner = self._follows_partner, False
         try:
             await link.open()
             self.counts["connections_total"] += 1
             self._since = time.time()
             session = self.session = await self.make_session(Resources(link, feed, self._outbox, self.counts))
+            session.follows_partner = follows_partner
             reported = self._trouble.pop(self.broker, None)
             log.info("connected to a broker", server=self._section, broker=str(self.broker), protocol=link.version)
             await session.run()

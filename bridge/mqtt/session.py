@@ -46,6 +46,8 @@ class BrokerSession(ABC):
 
     def __init__(self, settings: BrokerSettings, resources: Resources) -> None:
         self.link, self.feed, self.outbox, self.counts = resources
+        self.follows_partner = False
+        """The broker answered at once after a takeover, so the subscribers are still connected to it."""
         self.takes_changes = False
         """This session takes the feed's changes. At all other times they are stored."""
         self.publishing = False
@@ -149,6 +151,8 @@ class BrokerSession(ABC):
     def delay_replay(self, default: float) -> None:
         """From now, give subscribers the time to come back to a broker that has restarted."""
         delay = default if self._replay_delay is None else self._replay_delay
+        if self.follows_partner:
+            delay = 0
         self._replay_at = time.monotonic() + delay * self.link.record.delay_share
 
     async def finish_round(self) -> None:

@@ -58,3 +58,21 @@ async def test_stored_changes_wait_for_the_next_turn_and_a_standby_adds_none(tmp
         await until(lambda: 3 in subscriber.values(HEAT))
         heard = [body["value"] or body["quality"] for body in subscriber.bodies(HEAT)]
         assert heard[:5] == [1, 2, "Bad (out of service)", "Bad (no communication)", 3]
+
+
+async def test_a_takeover_does_not_wait_for_subscribers_that_never_left(tmp_path, broker, subscriber):
+    partner = HandSetRole("b")
+    role = HandSetRole("a", Role.ACTIVE, partner)
+    async with publisher(tmp_path, broker.url, {"oven": ["heat"]}, redundancy=role, replay_delay="5min") as rig:
+        rig.set("oven.heat", 1)
+        await until(lambda: rig.count("changes_stored") == 1)
+        partner.role = Role.ACTIVE
+        role.become(Role.STANDBY)
+        await broker.start()
+        await subscriber.connect(broker)
+        partner.role = Role.ABSENT
+        role.changed.emit()
+        role.become(Role.ACTIVE)
+        rig.set("oven.heat", 3)
+        await until(lambda: 3 in subscriber.values(HEAT))
+        assert subscriber.values(HEAT)[0] == 1
