@@ -24,6 +24,8 @@ class Role(StrEnum):
     """A person has told it not to take over."""
     ABSENT = "absent"
     """Only for a partner: it was seen before, and etcd no longer hears from it."""
+    UNKNOWN = "unknown"
+    """Only for a partner: this bridge has no contact with etcd, so the partner may have any role."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,7 +71,7 @@ class Redundancy(Protocol):
 
     @property
     def partners(self) -> Sequence[Partner]:
-        """By name. Without contact with etcd, they are as they were last seen."""
+        """By name. Without contact with etcd, their role is unknown, and their servers are as last seen."""
 
     def announce(self, section: str, facts: Facts | None) -> None:
         """Tell the partners about this bridge's server of that section, now or once etcd answers. None withdraws it."""

@@ -81,4 +81,6 @@ def _message(text: str) -> str:
         text = str(document.get("message") or document["error"]["message"])
     except (ValueError, KeyError, TypeError, AttributeError):
         pass
+    if "CommonName of client" in text:
+        return "with logins on, etcd refuses a redundancy.tls.certificate that has a common name (CN). Make one without"
     return printable(text.strip()[:200])

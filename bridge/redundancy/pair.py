@@ -310,7 +310,8 @@ class Pair(Redundancy):
 
     def _tell(self) -> None:
         before = {partner.name: partner.differences for partner in self.partners}
-        self._partners.update(self._candidate.snapshot.bridges, self._fingerprint, self._faults())
+        candidate = self._candidate
+        self._partners.update(candidate.snapshot.bridges, self._fingerprint, self._faults(), candidate.in_contact)
         for partner in self.partners:
             if partner.differences and partner.differences != before.get(partner.name):
                 log.warning("the bridges differ", partner=partner.name, differences="; ".join(partner.differences))

@@ -21,9 +21,11 @@ class Partners:
         """The one that has been absent longest comes first."""
         self._basis: object = None
 
-    def update(self, entries: Mapping[str, Entry], mapping: Fingerprint, faults: Sequence[str]) -> None:
-        """`mapping` and `faults` are this bridge's own."""
-        if (basis := (entries, mapping, faults)) == self._basis:
+    def update(
+        self, entries: Mapping[str, Entry], mapping: Fingerprint, faults: Sequence[str], in_contact: bool
+    ) -> None:
+        """`mapping` and `faults` are this bridge's own. Without contact with etcd, the `entries` are old."""
+        if (basis := (entries, mapping, faults, in_contact)) == self._basis:
             return
         self._basis = basis
         present = entries.keys() - {self._own_name}
@@ -39,7 +41,9 @@ class Partners:
             del self._seen[name]
         listed = []
         for name, presence in sorted(self._seen.items()):
-            if name in present:
+            if not in_contact:
+                listed.append(Partner(name, Role.UNKNOWN, presence.servers))
+            elif name in present:
                 found = [*faults, *presence.faults, *differences(mapping, presence.mapping, name)]
                 listed.append(Partner(name, presence.role, presence.servers, found))
             else:

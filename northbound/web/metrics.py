@@ -113,7 +113,7 @@ def _add_redundancy(families: _Families, redundancy: Redundancy) -> None:
     families.add("redundancy_info", "This bridge's name", 1, group=group, bridge=redundancy.name)
     families.add("redundancy_active", "This bridge is the active one", role is Role.ACTIVE, group=group)
     for each in Role:
-        if each is not Role.ABSENT:
+        if each not in (Role.ABSENT, Role.UNKNOWN):
             families.add("redundancy_role", "1 for this bridge's role", each is role, group=group, role=each)
     families.add("redundancy_standbys", "Partners that can take over", count_standbys(redundancy), group=group)
     families.add("redundancy_mapping_differs", "A partner has another mapping", differs, group=group)

@@ -91,6 +91,35 @@ async def test_a_standby_is_silent_until_it_is_handed_the_devices(tmp_path):
         assert [taken.value for taken in site.plant.simulators["meter"].taken] == [7]
 
 
+async def test_a_bridge_that_is_active_again_shows_nothing_of_its_last_turn(tmp_path):
+    async with site_of(tmp_path, MAPPING, Etcd(tmp_path / "etcd", members=1)) as site:
+        await site.skip_first_wait()
+        a, b = await site.pair()
+        await a.shows("derived.twice", 0)
+        await pair_of(a).hand_over("test")
+        site.plant.simulators["meter"].set("u1.hr0", 4)
+        await b.shows("derived.twice", 8)
+        await until(lambda: roles_seen(b) == {"a": Role.STANDBY})
+
+        tags, seen = [a.tag("meter.level"), a.tag("derived.twice")], []
+
+        def look(_changed):
+            if a.embedded.store.tags["derived.fixed"].quality < BAD:  # the takeover has released the tags
+                seen.extend((tag.name, tag.quality < BAD and tag.value, tag.server_time) for tag in tags)
+
+        stop_looking = a.embedded.store.changed.connect(look)
+        asked_at = time.time()
+        await pair_of(b).hand_over("test")
+        await a.shows("derived.twice", 8)
+        stop_looking()
+        assert {(name, value) for name, value, _ in seen if value is not False} <= {
+            ("meter.level", 4),
+            ("derived.twice", 8),
+        }
+        # Nor does a subscriber get a time from before the partner's last values.
+        assert min(moment for _, _, moment in seen) >= asked_at
+
+
 async def test_a_frozen_bridge_has_no_worker_left_when_the_standby_takes_over(tmp_path):
     """Its lease is also revoked by hand, which must not shorten the wait."""
     async with site_of(tmp_path, MAPPING, Etcd(tmp_path / "etcd", members=1), lease=4) as site:
@@ -145,7 +174,7 @@ async def test_a_cut_ends_the_term_and_its_writes_but_the_loss_of_a_member_does_
         await b.shows("meter.level", 0)
         assert (await queued).verdict in (Verdict.TIMEOUT, Verdict.NO_COMMUNICATION)
         assert not worker.is_running()
-        assert pair_of(a).role is Role.NO_CONTACT
+        assert (pair_of(a).role, roles_seen(a)) == (Role.NO_CONTACT, {"b": Role.UNKNOWN})
         assert all_bad(a)
 
         a.route.mend()
