@@ -137,6 +137,8 @@ def _look_up(
 
 def _results(space: AddressSpace, plan: _Plan, timestamps: int, others: Sequence[bytes]) -> bytes:
     """The values of the plan's tags, with the others put in at their places."""
+    if not others and (whole := plan.values.encode_changing(space.changes, timestamps)):
+        return b"".join([encoding.int32(len(plan.values.tags)), whole, encoding.EMPTY])
     values, server_time = plan.values.encode(space.changes, timestamps)
     parts, start = [encoding.int32(len(values) + len(others))], 0
     for count, (place, data) in enumerate(zip(plan.others, others, strict=True)):

@@ -2,8 +2,10 @@
 
 A list that is read again keeps its encoded values, and only those are encoded anew that the store has changed since.
 Nothing that was kept is used while any worker is overdue, or once a change may have been missed.
+Where most values change between Reads, none is kept, and the list is packed in one call.
 """
 
+import struct
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -68,7 +70,19 @@ class RecentChanges:
 class TagValues:
     """The tag values of a Read are its tags, each with the form of its type. A tag's type never changes."""
 
-    __slots__ = ("_kept", "_kept_for", "_mark", "_numbers", "_packers", "_places", "_texts", "_used", "tags")
+    __slots__ = (
+        "_kept",
+        "_kept_for",
+        "_layout",
+        "_mark",
+        "_most_changed",
+        "_numbers",
+        "_packers",
+        "_places",
+        "_texts",
+        "_used",
+        "tags",
+    )
 
     def __init__(self, tags: Sequence[Tag]) -> None:
         self.tags = tags
@@ -84,6 +98,9 @@ class TagValues:
         self._kept_for = -1
         """The TimestampsToReturn of the values that are kept."""
         self._mark = -1
+        self._most_changed = False
+        """The kept values were of no use to the last Read."""
+        self._layout: _Layout | None = None
 
     def fit(self, room: int) -> bool:
         """Whether the texts among them are surely no larger than this together."""
@@ -91,6 +108,17 @@ class TagValues:
             return True
         characters = sum(len(tag.value) for tag in self._texts if isinstance(tag.value, str | bytes))
         return _BYTES_OF_CHARACTER * characters <= room
+
+    def encode_changing(self, changes: RecentChanges, timestamps: int) -> bytes | None:
+        """All the DataValues in one piece, if the tags are Good numbers of which most change between Reads."""
+        if not self._most_changed or self._texts or changes.since(self._mark, len(self.tags) // 2) is not None:
+            return None
+        if any(changes.live.qualities(self.tags)):
+            return None
+        if self._layout is None or self._layout.timestamps != timestamps:
+            self._layout = _Layout(self.tags, timestamps)
+        self._kept, self._mark = [], changes.mark()
+        return self._layout.pack()
 
     def encode(self, changes: RecentChanges, timestamps: int) -> tuple[Sequence[bytes], bytes]:
         """The DataValue of each tag up to its server time, and the server time that ends each: now, or nothing."""
@@ -103,7 +131,10 @@ class TagValues:
         if may_keep and values and timestamps == self._kept_for:
             changed = changes.since(self._mark, _CHANGES_FOR_EACH * len(values))
         encoder = _Encoder(live, timestamps, now)
-        if changed is None or not self._update(values, changed, encoder):
+        if changed is not None and self._update(values, changed, encoder):
+            self._most_changed = False
+        else:
+            self._most_changed = bool(values)
             values = encoder.encode(self.tags, self._packers, self._numbers)
         # A worker may have become overdue meanwhile. Its tags are then Bad here, but the store has not changed them.
         if may_keep and encoder.lasting and self.fit(limits.KEPT_TEXT * len(values)) and live.confirmed():
@@ -130,12 +161,45 @@ class _SourceTimes(dict[float, bytes]):
     """Encoded source times, which the tags of one read have in common. Empty ones if none are wanted."""
 
     wanted = True
+    ending = b""
+    """What follows each."""
 
     def __missing__(self, source_time: float) -> bytes:
         if not source_time:
             raise TypeError("such a DataValue has another first byte")
-        encoded = self[source_time] = encoding.timestamp(source_time) if self.wanted else b""
+        encoded = self[source_time] = (encoding.timestamp(source_time) if self.wanted else b"") + self.ending
         return encoded
+
+
+class _Layout:
+    """A layout packs the DataValues of Good tags, none of them a text, in one call."""
+
+    def __init__(self, tags: Sequence[Tag], timestamps: int) -> None:
+        self.timestamps = timestamps
+        self._tags = tags
+        self._mask = mask = _MASKS[timestamps]
+        kinds = [tag.spec.type for tag in tags]
+        times = 8 * (mask & (_SOURCE | _SERVER)).bit_count()
+        self._pack = struct.Struct("<" + "".join([f"2s{kind.code}{times}s" for kind in kinds])).pack
+        starts = {kind: bytes([mask, encoding.BUILT_IN[kind]]) for kind in set(kinds)}
+        self._starts = list(map(starts.__getitem__, kinds))
+        self._bools = [tag for tag, kind in zip(tags, kinds, strict=True) if kind is DataType.BOOL]
+
+    def pack(self) -> bytes | None:
+        """None if a tag has no value, no source time, or a value that does not fit."""
+        if [tag for tag in self._bools if tag.value is None]:  # `struct` would make it False
+            return None
+        times = _SourceTimes()
+        times.wanted = bool(self._mask & _SOURCE)
+        times.ending = encoding.timestamp(time.time()) if self._mask & _SERVER else b""
+        fields: list[Any] = [None] * (3 * len(self._tags))
+        try:
+            fields[0::3] = self._starts
+            fields[1::3] = [tag.value for tag in self._tags]
+            fields[2::3] = [times[tag.source_time] for tag in self._tags]
+            return self._pack(*fields)
+        except encoding.UNENCODABLE:
+            return None
 
 
 class _Encoder:

@@ -251,6 +251,46 @@ def test_kept_values_are_those_of_the_moment_whatever_happens_between_reads(monk
     assert reused > 300
 
 
+def test_a_list_of_which_most_changes_is_packed_as_its_tags_are_one_by_one(monkeypatch):
+    monkeypatch.setattr("time.time", lambda: 2e9)
+    dice, store = random.Random(0), TagStore()
+    kinds = [kind for kind in DataType if kind not in (DataType.STRING, DataType.BYTES)]
+    store.define("rig", [spec(f"t{number}", kind) for number, kind in enumerate(kinds)])
+    changes, tags, packed = RecentChanges(LiveTags(store)), list(store), 0
+    changes.follow()
+    together = TagValues(tags)
+    for turn in range(2000):
+        some, odd, throw = dice.sample(tags, dice.choice([0, 1, *[len(tags)] * 6])), [dice.choice(tags)], dice.random()
+        store.update(some, [dice.randrange(2) for _ in some], Quality.GOOD, 1e9 + turn)
+        if throw < 0.1:
+            store.update(odd, [dice.choice([None, -1, 1e300])], Quality.GOOD, dice.choice([0.0, 1e9]))
+        elif throw < 0.13:
+            store.update(odd, [1], Quality.UNCERTAIN, 1e9)
+        elif throw < 0.16:
+            store.mark_bad(odd, Quality.SENSOR_FAILURE)
+        store.freshness["rig"].until = dice.choice([math.inf] * 20 + [0.0])
+        timestamps = dice.choice([2] * 5 + list(encoding.TRIMS))
+        if whole := together.encode_changing(changes, timestamps):
+            packed += 1
+        else:
+            values, server_time = together.encode(changes, timestamps)
+            whole = server_time.join([*values, b""])
+        assert whole == b"".join((encoding.TRIMS[timestamps] or bytes)(encoding.tag_value(tag, 2e9)) for tag in tags)
+    assert packed > 300
+
+
+async def test_a_repeated_read_of_values_that_all_change_shows_each_change_and_a_lost_device(bench, peer):
+    for number in range(6):
+        bench.set("level", float(number))
+        bench.set("count", number + 10)
+        found = await peer.read_all(wanted("level", "count"))
+        assert [data.Value.Value for data in found] == [number, number + 10]
+    bench.spoil("level")
+    bench.spoil("count")
+    found = await peer.read_all(wanted("level", "count"))
+    assert [data.StatusCode.name for data in found] == ["BadNoCommunication"] * 2
+
+
 @pytest.mark.parametrize("mask", [63, 0, 8, 21, 42])
 async def test_tags_are_browsed_as_their_nodes_describe_them(bench, peer, mask, monkeypatch):
     more = [spec("größe.tür", DataType.BOOL, states={0: "zu", 1: "auf"}), spec("erase.last.time"), spec("count.a.b")]
