@@ -21,8 +21,9 @@ def import_asyncua() -> None:
     """Call this before anything else imports asyncua. Later it does nothing."""
     if "asyncua" in sys.modules or importlib.util.find_spec("asyncua") is None:
         return
-    _defer_package("asyncua", {"Client", "Node", "Server", "uamethod", "__version__"})
-    _defer_package("asyncua.common", {"Node", "uamethod"})
+    common = {"Node": "asyncua.common.node", "uamethod": "asyncua.common.methods"}
+    _defer_package("asyncua", {**common, "Client": "asyncua.client.client", "Server": "asyncua.server.server"})
+    _defer_package("asyncua.common", common)
     dataclasses.dataclass = _deferring_dataclass
     try:
         importlib.import_module(_GENERATED)
@@ -30,19 +31,31 @@ def import_asyncua() -> None:
         dataclasses.dataclass = _dataclass
 
 
-def _defer_package(name: str, offered: set[str]) -> None:
-    """Make a package's modules importable. Its `__init__.py` runs when a name that it `offered` is asked for."""
+def _defer_package(name: str, offered: dict[str, str]) -> None:
+    """Make a package's modules importable without running its `__init__.py`.
+
+    `offered` has the module of each name that this file would import. A name is taken from there, as asyncua's own
+    modules ask for it while they are being imported, and `__init__.py` would then import them in a circle.
+    """
     spec = importlib.util.find_spec(name)
     assert spec
     package = sys.modules[name] = importlib.util.module_from_spec(spec)
 
     def look_up(attribute: str) -> Any:
-        if attribute not in offered:
-            raise AttributeError(f"module {name!r} has no attribute {attribute!r}")
-        assert spec.loader
-        del vars(package)["__getattr__"]
-        spec.loader.exec_module(package)
-        return getattr(package, attribute)
+        if attribute in offered:
+            return getattr(importlib.import_module(offered[attribute]), attribute)
+        if attribute in ("__all__", "__version__"):  # `import *` asks for the first
+            assert spec.loader
+            spec.loader.exec_module(package)
+            if attribute in vars(package):
+                return vars(package)[attribute]
+        elif (
+            attribute.isidentifier()
+            and not attribute.startswith("_")
+            and importlib.util.find_spec(f"{name}.{attribute}")
+        ):
+            return importlib.import_module(f"{name}.{attribute}")
+        raise AttributeError(f"module {name!r} has no attribute {attribute!r}")
 
     vars(package)["__getattr__"] = look_up
     parent, _, child = name.rpartition(".")

@@ -31,3 +31,27 @@ def test_the_server_starts_without_the_rest_of_asyncua_and_all_of_it_still_works
     done = subprocess.run([sys.executable, "-c", PROGRAM, *names], capture_output=True, text=True)
     assert done.stderr == ""
     assert done.stdout.splitlines() == [f"None {one()} {ua_binary.struct_to_binary(one())}" for one in structures]
+
+
+FIRST_USE = """
+import os, sys
+from northbound.opcua.library import import_asyncua
+import_asyncua()
+from asyncua import ua
+for line in sys.argv[1:]:
+    if not os.fork():
+        exec(line, {})
+        os._exit(0)
+    assert os.wait()[1] == 0, line
+"""
+
+
+def test_another_package_may_import_asyncua_in_any_of_the_usual_ways():
+    lines = [
+        "from asyncua.sync import Client",
+        "from asyncua.server import Server",
+        "import asyncua; asyncua.common.node.Node, asyncua.client.Client, asyncua.__version__",
+        "from asyncua import *; Client, Server, Node, uamethod, ua",
+    ]
+    done = subprocess.run([sys.executable, "-c", FIRST_USE, *lines], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
