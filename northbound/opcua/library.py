@@ -22,8 +22,10 @@ def import_asyncua() -> None:
     if "asyncua" in sys.modules or importlib.util.find_spec("asyncua") is None:
         return
     common = {"Node": "asyncua.common.node", "uamethod": "asyncua.common.methods"}
-    _defer_package("asyncua", {**common, "Client": "asyncua.client.client", "Server": "asyncua.server.server"})
+    client = {"Client": "asyncua.client.client"}
+    _defer_package("asyncua", {**common, **client, "Server": "asyncua.server.server"})
     _defer_package("asyncua.common", common)
+    _defer_package("asyncua.client", client)
     dataclasses.dataclass = _deferring_dataclass
     try:
         importlib.import_module(_GENERATED)

@@ -13,7 +13,7 @@ from northbound.opcua.library import import_asyncua
 import_asyncua()
 import northbound.opcua.server
 assert dataclasses.dataclass is usual
-assert not {"asyncua.client", "asyncua.server", "asyncua.common.node", "rich"} & sys.modules.keys()
+assert not {"asyncua.client.client", "asyncua.server", "asyncua.common.node", "rich"} & sys.modules.keys()
 
 from asyncua import Client, Node, Server, ua
 from asyncua.ua import ua_binary, uaprotocol_auto
@@ -49,7 +49,7 @@ for line in sys.argv[1:]:
 def test_another_package_may_import_asyncua_in_any_of_the_usual_ways():
     lines = [
         "from asyncua.sync import Client",
-        "from asyncua.server import Server",
+        "from asyncua.common.subscription import DataChangeNotif; from asyncua.server import Server",
         "import asyncua; asyncua.common.node.Node, asyncua.client.Client, asyncua.__version__",
         "from asyncua import *; Client, Server, Node, uamethod, ua",
     ]
