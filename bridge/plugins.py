@@ -2,7 +2,7 @@
 
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from bridge.errors import UserError, suggest
 
@@ -13,16 +13,20 @@ _EXTRAS = {"can": "can", "etcd3gw": "redundancy", "requests": "redundancy", "pah
 
 
 @cache
-def _entries(group: Group) -> dict[str, EntryPoint]:
-    return {entry.name: entry for entry in entry_points(group=f"fieldbridge.{group}")}
+def _entries() -> dict[Group, dict[str, EntryPoint]]:
+    """All groups at once, as each search reads a file of every installed package."""
+    found = entry_points()
+    return {
+        group: {entry.name: entry for entry in found.select(group=f"fieldbridge.{group}")} for group in get_args(Group)
+    }
 
 
 def names(group: Group) -> list[str]:
-    return sorted(_entries(group))
+    return sorted(_entries()[group])
 
 
 def load(group: Group, name: str) -> Any:
-    entry = _entries(group).get(name.lower())
+    entry = _entries()[group].get(name.lower())
     if entry is None:
         hint = suggest(name, names(group)) or f" There are {', '.join(names(group))}."
         raise UserError(f"there is no {group[:-1]} {name}.{hint}")

@@ -250,6 +250,7 @@ class Freshness:
 
 
 _ALWAYS_FRESH = Freshness()
+_WAITING = Quality.WAITING  # looking up an enumeration's member is slow
 
 
 class Tag:
@@ -264,7 +265,7 @@ class Tag:
         self.spec = spec
         self.value: Value | None = None
         """The last value that was not Bad, or None if there has been none. It always fits `spec.type`."""
-        self._quality = Quality.WAITING if spec.resolved else Quality.CONFIGURATION_ERROR
+        self._quality = _WAITING if spec.resolved else Quality.CONFIGURATION_ERROR
         self.source_time = 0.0
         """The Unix time of the read that brought `value`; 0 before the first."""
         self.server_time = now

@@ -22,7 +22,6 @@ from bridge.mapping.model import Overrides
 from bridge.runtime import logs
 from bridge.runtime.core import Bridge
 from bridge.runtime.reloader import Reloader
-from bridge.simulation.process import SimulatorProcess
 from bridge.storage.folder import State, advice_on_owner
 from bridge.worker import memory
 
@@ -80,6 +79,8 @@ class Service:
             stack.callback(self._reloader.close)
             content = await self._reloader.first_content()
             if self._simulate:
+                from bridge.simulation.process import SimulatorProcess
+
                 load(self._path, source=content)  # its mistakes are reported here, with their exit status
                 log.warning("simulation: every value is made up, and no equipment is touched")
                 simulators = SimulatorProcess()

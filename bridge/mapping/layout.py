@@ -153,10 +153,12 @@ class _Points:
     def __init__(self, config: DeviceConfig, known: Known, offer: Offer) -> None:
         self.complete = offer.complete
         self._locate = partial(config.driver.locate, config.settings, known)
-        self._points = {point.address.lower(): point for point in offer.points}
+        self._points = {
+            point.address if point.address.islower() else point.address.lower(): point for point in offer.points
+        }
 
     def find(self, address: str) -> tuple[Point, int | None]:
-        if point := self._points.get(address.lower()):
+        if point := self._points.get(address) or self._points.get(address.lower()):
             return point, None
         word, _, bit = address.rpartition(".")
         try:
@@ -207,8 +209,8 @@ class _ListedTags:
             point, bit = spec.point, None
         else:
             sort = id(rules), shared_part(point), bit, point.writable and self._allows(name)
-            if sort in self._templates:
-                spec = self._templates[sort]
+            if template := self._templates.get(sort):
+                spec = template
             else:
                 before = len(self._mistakes)
                 spec = self._make_anew(name, address, rules)

@@ -6,7 +6,7 @@ import time
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import structlog
 
@@ -20,10 +20,7 @@ from bridge.history import History
 from bridge.live_tags import LiveTags
 from bridge.mapping.loader import load
 from bridge.mapping.model import LoadedMapping, Overrides
-from bridge.redundancy.pair import Pair
 from bridge.redundancy.settings import REDUNDANCY
-from bridge.redundancy.setup import settings_in_force
-from bridge.redundancy.topics import DISABLED, AlarmStates, DisabledDevices, Discoveries
 from bridge.role import Redundancy, is_active, refusal
 from bridge.runtime import logs
 from bridge.runtime.device_set import DeviceSet
@@ -40,6 +37,9 @@ from bridge.storage.folder import State
 from bridge.text import encodable
 from bridge.wakeup import until_next
 from bridge.worker import memory
+
+if TYPE_CHECKING:
+    from bridge.redundancy.pair import Pair
 
 TICK = 0.1
 STUCK_AFTER = 5.0
@@ -93,7 +93,14 @@ class Bridge:
         self.view: BridgeView = _View(self)
         self.store.overdue.connect(self._check_workers)
 
-    def _make_pair(self) -> Pair | None:
+    def _make_pair(self) -> "Pair | None":
+        """A bridge that runs alone does not import the code for pairs."""
+        if self.mapping.redundancy is None:
+            return None
+        from bridge.redundancy.pair import Pair
+        from bridge.redundancy.setup import settings_in_force
+        from bridge.redundancy.topics import AlarmStates, DisabledDevices, Discoveries
+
         settings, devices = settings_in_force(self.mapping, self.simulated), self._device_set
         if settings is None:
             return None
@@ -209,7 +216,11 @@ class Bridge:
         return changed
 
     async def _share_service(self, name: str, enabled: bool) -> None:
-        if self.pair and (failure := await self.pair.sharing.publish(DISABLED)):
+        if not self.pair:
+            return
+        from bridge.redundancy.topics import DISABLED
+
+        if failure := await self.pair.sharing.publish(DISABLED):
             word = _SERVICE_WORDS[enabled]
             raise UserError(f"{name} is {word} here, but the other bridges do not know it yet: {failure}.")
 

@@ -28,15 +28,18 @@ class Redefinition:
         self.removed: list[Tag] = []
         self.revised: dict[Tag, TagSpec] = {}
         """With their new specs."""
-        after, added, find = self.after, self.added, (before or {}).get
+        if not before:
+            self.added = [Tag(device, spec, 0.0, freshness) for spec in specs]
+            self.after = {tag.spec.name: tag for tag in self.added}
+            return
+        after, added, find = self.after, self.added, before.get
         for spec in specs:
             tag = find(spec.name)
             if tag is None or not self._stays(tag, spec):
                 tag = Tag(device, spec, 0.0, freshness)
                 added.append(tag)
             after[spec.name] = tag
-        if before:
-            self.removed = [tag for name, tag in before.items() if after.get(name) is not tag]
+        self.removed = [tag for name, tag in before.items() if after.get(name) is not tag]
 
     def _stays(self, tag: Tag, spec: TagSpec) -> bool:
         if tag.spec == spec:

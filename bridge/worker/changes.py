@@ -5,6 +5,7 @@ import operator
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -45,7 +46,21 @@ _EXACT_TYPES: dict[DataType, tuple[type | None, float, float]] = {
     DataType.FLOAT64: (float, -math.inf, math.inf),
 }
 """A value of this very type and within these bounds needs no conversion."""
-_TYPE_RULES = {kind: (*_EXACT_TYPES[kind], _CONVERTERS[kind]) for kind in DataType}
+
+
+@dataclass(frozen=True, slots=True)
+class _Rule:
+    """A rule says which results of a source pass as they are, and how the others are converted."""
+
+    plain: Any
+    """The Python type that needs no conversion, if a single tag shows the value as it is."""
+    low: float
+    high: float
+    to_type: Callable[[Any], Value | None]
+
+
+_PLAIN_RULES = {kind: _Rule(*_EXACT_TYPES[kind], _CONVERTERS[kind]) for kind in DataType}
+_CONVERTING_RULES = {kind: _Rule(None, 0, 0, _CONVERTERS[kind]) for kind in DataType}
 
 
 def _bit(number: int) -> Callable[[Any], Any]:
@@ -94,7 +109,7 @@ class Sink:
 class Source:
     """A source is one point that is polled, and the tags that show it."""
 
-    __slots__ = ("_sinks", "entry_key", "high", "low", "number", "plain", "point", "result", "to_type")
+    __slots__ = ("_sinks", "entry_key", "number", "point", "result", "rule")
 
     def __init__(self, point: Point, number: int = -1) -> None:
         """`number` is given for a tag that shows the value as it is. Most points have only such a tag."""
@@ -102,9 +117,7 @@ class Source:
         self._sinks: tuple[Sink, ...] = ()
         self.result: Any = UNREAD
         """The last result. While it is `UNREAD` or `LOST`, what the sinks remember does not count."""
-        exact, self.low, self.high, self.to_type = _TYPE_RULES[point.type]
-        self.plain: Any = None if number < 0 else exact
-        """The Python type that needs no conversion, if a single tag shows the value as it is."""
+        self.rule = (_CONVERTING_RULES if number < 0 else _PLAIN_RULES)[point.type]
         self.number = number
         """The number of its first tag. While the result is plain, the tag's sink is not kept up to date."""
         self.entry_key = -1
@@ -119,7 +132,7 @@ class Source:
 
     def add(self, sink: Sink) -> None:
         others = self.sinks
-        self.plain = None if others or sink.convert or sink.deadband else _EXACT_TYPES[self.point.type][0]
+        self.rule = (_CONVERTING_RULES if others or sink.convert or sink.deadband else _PLAIN_RULES)[self.point.type]
         self._sinks = (*others, sink)
         if not others:
             self.number = sink.number
@@ -139,7 +152,8 @@ def detect(run: int, sources: Iterable[Source], results: Sequence[Result]) -> tu
     for source, result in zip(sources, results, strict=True):
         if result == source.result:
             continue
-        if type(result) is source.plain and source.low <= result <= source.high:
+        rule = source.rule
+        if type(result) is rule.plain and rule.low <= result <= rule.high:
             source.result = result
             numbers.append(source.number)
             values.append(result)
@@ -159,10 +173,11 @@ def _detect_others(news: Iterable[tuple[Source, Any]], groups: _Groups) -> list[
     for source, result in news:
         before, source.result = source.result, result
         sinks = source._sinks or source.sinks
-        if type(before) is source.plain and source.low <= before <= source.high:
+        rule = source.rule
+        if type(before) is rule.plain and rule.low <= before <= rule.high:
             sinks[0].quality, sinks[0].value = _GOOD, before
         value, quality = result if isinstance(result, Reading) else (result, _GOOD)
-        if quality < BAD and (value := source.to_type(value)) is None:
+        if quality < BAD and (value := rule.to_type(value)) is None:
             quality = Quality.DEVICE_FAILURE
             wrong_type.append(source)
         numbers, values = groups[quality]

@@ -136,13 +136,11 @@ class Schedule:
         """These two by station, made beforehand so that losing a large one does not hold the loop."""
         groups = self._add_tags(layout.tags)
         self._watch_stations(layout.offer.points, groups)
-        latest = None
-        for group, source in zip(groups, self.sources.values(), strict=True):
-            if group is not latest:
-                latest, members = group, self._members[group.station]
-                alike = self._groups[group.lane, group.period, group.parameter]
-            members.append(source)
-            alike.append(source)
+        sources = iter(self.sources.values())
+        for group, neighbours in itertools.groupby(groups):
+            alike = list(itertools.islice(sources, len(list(neighbours))))
+            self._members[group.station] += alike
+            self._groups[group.lane, group.period, group.parameter] += alike
         self.replan()
 
     def _add_tags(self, tags: Sequence[TagSpec]) -> list[_Polling]:
