@@ -3,7 +3,7 @@
 import functools
 import itertools
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -20,7 +20,7 @@ from northbound.opcua.wire import encoding
 from northbound.opcua.wire.encoding import GOOD_VALUE, Key, Mark
 
 _AT_ONCE = 2000
-"""If a reload changes more watched tags than this, their feeds follow over several turns of the loop."""
+"""If a reload changes more tags than this, their feeds follow over several turns of the loop."""
 
 
 class Feeds(Sampler):
@@ -40,7 +40,9 @@ class Feeds(Sampler):
         self._absent: defaultdict[str, dict[Feed, None]] = defaultdict(dict)
         """By device: those whose tag has been removed, or has not been discovered yet."""
         self._unbound: dict[Feed, None] = {}
-        """Those that have yet to follow the removal, redefinition or arrival of their tag."""
+        """Those that were absent, and have yet to look for their tag again."""
+        self._removed: deque[Tag] = deque()
+        """Tags that were removed or redefined, and whose feeds have yet to follow."""
         self._revised: dict[Feed, TagSpec] = {}
         """Those that have yet to follow a new spec of their tag, with the former one."""
         self.catching_up = False
@@ -58,7 +60,7 @@ class Feeds(Sampler):
             feed = self._of_tags.setdefault(feed.key, feed)
             if not (feed.audience or feed.visited):
                 self._start(feed)
-            elif feed in self._unbound:
+            elif self.catching_up and feed.tag is not self._live_tags.by_name.get(str(feed.key)):
                 self._follow_names([feed])
         return feed
 
@@ -94,7 +96,7 @@ class Feeds(Sampler):
         self._outdated = True
         self._unbound |= self._absent.pop(device, {})
         if self._by_tag:
-            self._unbound |= dict.fromkeys(filter(None, map(self._by_tag.get, removed)))
+            self._removed.extend(removed)
         self._catch_up()
 
     def revise(self, former: Mapping[Tag, TagSpec]) -> None:
@@ -107,7 +109,7 @@ class Feeds(Sampler):
     def _catch_up(self) -> None:
         if self.catching_up:
             return
-        if len(self._revised) + len(self._unbound) <= _AT_ONCE:
+        if len(self._revised) + len(self._unbound) + len(self._removed) <= _AT_ONCE:
             self._follow_some(_AT_ONCE)
         else:
             self.catching_up = True
@@ -122,8 +124,10 @@ class Feeds(Sampler):
                 for item in feed.items:
                     item.resend()
         unbound = list(itertools.islice(self._unbound, most - len(revised)))
-        self._follow_names(unbound)
-        done = len(revised) + len(unbound)
+        room = most - len(revised) - len(unbound)
+        removed = [self._removed.popleft() for _ in range(min(room, len(self._removed)))]
+        self._follow_names(list(dict.fromkeys([*unbound, *filter(None, map(self._by_tag.get, removed))])))
+        done = len(revised) + len(unbound) + len(removed)
         if done < most:
             self.catching_up = False
         return done
@@ -132,7 +136,7 @@ class Feeds(Sampler):
         """Bind each feed to the tag that has its name now, if any, and tell its items."""
         present, remarked = self._live_tags.by_name, []
         for feed in feeds:
-            del self._unbound[feed]
+            self._unbound.pop(feed, None)
             if feed.tag and (tag := present.get(str(feed.key))) and _mark(feed, feed.tag.spec, tag.spec):
                 remarked.append(feed)
         self._spread_each(feeds, [self._rebind(feed) for feed in feeds])
