@@ -4,10 +4,11 @@ import asyncio
 import contextlib
 import socket
 import struct
+from collections import Counter
 
 from asyncua import ua
 
-from bridge.writes import QUEUE_LIMIT
+from bridge.writes import QUEUE_LIMIT, QUEUE_WAIT
 from tests.faults.record import GOOD
 from tests.faults.subjects import BYSTANDER
 from tests.faults.witnesses import ModbusClient, connected, opcua_client, write_value
@@ -115,19 +116,20 @@ async def storm(campaign, random):
 
 
 async def flood(campaign, _random):
-    """Twice the writes that a device's queue holds. Each is taken or refused, and each refusal is counted."""
+    """Twice the writes that a device's queue holds. OPC UA passes them on a few at a time, so none may be refused."""
     site = campaign.site
-    before = (await site.metrics())["device_refused_total"]
+    earlier, stood_still = len(site.record.takes), site.now.stood_still
     wanted = ua.WriteParameters([write_value(f"{BYSTANDER.name}.DINT7", 0)] * QUEUE_LIMIT)
     clients = [opcua_client(site, timeout=3 * PATIENCE) for _ in range(2)]  # the writes go at the device's pace
     async with connected(clients[0]) as one, connected(clients[1]) as other:
         answers = await asyncio.gather(*(client.uaclient.write(wanted) for client in (one, other)))
-    refused = sum(status.name == "BadTooManyOperations" for answer in answers for status in answer)
-
-    async def counted():
-        return (await site.metrics())["device_refused_total"] >= before + refused
-
-    await site.expect(7, "refused writes are counted", counted)
+    results = Counter(status.name for answer in answers for status in answer)
+    taken = sum((take.device, take.address) == (BYSTANDER.name, "DINT7") for take in site.record.takes[earlier:])
+    if results[GOOD] > taken:
+        site.breach(2, "good, but not taken", f"the device took {taken} writes of a flood: {results}", BYSTANDER.name)
+    # While this process stands still, so does the simulator, and a write may rightly be refused as too old.
+    if results["BadTooManyOperations"] and site.now.stood_still - stood_still < QUEUE_WAIT / 2:
+        site.breach(7, "flood is not paced", f"two clients filled the queue: {results}", BYSTANDER.name)
 
 
 async def strangers(campaign, _random):
