@@ -1,10 +1,10 @@
-"""The conformance suite in every combination of the ICI's switches.
+"""The conformance suite under the ICI's method, firmware, SW3 and SW4.
 
-Its tests mostly wait, so each runs for the four settings of SW3 and SW4 side by side, each with its own plant.
+Eight of the sixteen combinations run. They are chosen so that any three of the four meet in all their settings.
+The tests mostly wait, so each runs for two settings of SW3 and SW4 side by side, each with its own plant.
 """
 
 import asyncio
-import itertools
 
 import pytest
 
@@ -41,9 +41,8 @@ class EverySwitch:
 
     @pytest.mark.parametrize("check", CHECKS)
     async def test_conformance(self, make_plant, check):
-        switches = list(itertools.product((True, False), repeat=2))
-        if "wire_faults" in check:  # the longest check: the two firmwares share the four settings
-            switches = [pair for pair in switches if (pair[0] is pair[1]) == (self.firmware == "bba")]
+        alike = (self.method == "binary") == (self.firmware == "bca")
+        switches = [(True, alike), (False, not alike)]
         async with asyncio.TaskGroup() as group:
             for ack_delay, null_fill in switches:
                 one = case(self.method, self.firmware, ack_delay, null_fill)
