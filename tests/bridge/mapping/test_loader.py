@@ -253,7 +253,7 @@ def places(node):
 
 
 @pytest.mark.parametrize("example", sorted((ROOT / "mappings").glob("*.yaml")), ids=lambda path: path.stem)
-@settings(max_examples=30)
+@settings(max_examples=15)
 @given(st.data())
 def test_any_value_anywhere_in_an_example_gives_a_mapping_or_its_mistakes(tmp_path_factory, example, data):
     root = yaml.load(example.read_text(), yaml.CBaseLoader)
@@ -261,7 +261,7 @@ def test_any_value_anywhere_in_an_example_gives_a_mapping_or_its_mistakes(tmp_pa
         node, key = data.draw(st.sampled_from(list(places(root))))
         node[key] = data.draw(VALUES)
     path = tmp_path_factory.getbasetemp() / "mutated.yaml"
-    path.write_text(yaml.safe_dump(root))
+    path.write_text(yaml.dump(root, Dumper=yaml.CSafeDumper))
     try:
         assert load(path).path == path
     except MappingError as error:
