@@ -10,16 +10,20 @@ demo: install
 	$(BIN)/fieldbridge demo
 
 # The tests start the command some hundred times, so Python must be allowed to keep its compiled files.
-# The files run in their own order: xdist's would leave the few long tests to the end.
+# xdist's own order would leave the few long tests to the end. tests/conftest.py starts them first.
 PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q --dist loadfile --no-loadscope-reorder
 
 # The fault campaigns hold the bridge to its promised times, so they run apart from the tests that load the computer.
+# Their order balances two jobs: one gets the first and the third, and the other gets the rest.
+CAMPAIGNS := $(addprefix tests/faults/, \
+	test_processes.py test_devices_and_clients.py failover/test_failover.py test_planted.py test_server_relapses.py)
+
 test: install
 	$(MAKE) --no-print-directory -j 2 lint test-main
-	$(PYTEST) -n 2 tests/faults
+	$(PYTEST) -n 2 $(CAMPAIGNS)
 
 test-main: install
-	$(PYTEST) -n $(JOBS) --ignore tests/faults
+	$(PYTEST) -n $(JOBS) $(addprefix --ignore=,$(CAMPAIGNS))
 
 lint: install
 	$(BIN)/ruff check .

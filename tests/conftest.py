@@ -26,6 +26,19 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+LONG_FILES = (
+    "tests/southbound/mesa/test_conformance.py",
+    "tests/deploy/test_wheel.py",
+    "tests/southbound/modbus/test_conformance.py",
+    "tests/northbound/web/test_page",
+    "tests/southbound/moore/",
+    "tests/southbound/mesa/",
+    "tests/northbound/sparkplug/",
+    "tests/interop/",
+    "tests/test_tutorial.py",
+)
+"""The beginnings of their paths. These run long or mostly wait, so at the end of a run they would leave a core idle."""
+
 
 @pytest.fixture(autouse=True, scope="session")
 def own_home(tmp_path_factory):
@@ -89,6 +102,16 @@ def pytest_collection(session):
     finally:
         gc.freeze()
         gc.enable()
+
+
+def pytest_collection_modifyitems(config, items):
+    """xdist hands out the long files first. All else keeps its order."""
+
+    def place(item):
+        return next((n for n, start in enumerate(LONG_FILES) if item.nodeid.startswith(start)), len(LONG_FILES))
+
+    if is_job(config):
+        items.sort(key=place)
 
 
 @contextlib.contextmanager
