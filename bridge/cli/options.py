@@ -1,6 +1,7 @@
 """Arguments that several commands take."""
 
 import functools
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -9,6 +10,7 @@ import click
 
 from bridge.cli import state_choice
 from bridge.cli.known_bridges import known_bridges
+from bridge.control import protocol
 from bridge.errors import UserError
 from bridge.mapping.problems import MappingError
 from bridge.storage.folder import State, default_folder
@@ -60,6 +62,7 @@ def _with_state(command: F, strict: bool) -> F:
     @functools.wraps(command)
     def call(*positional: Any, state: Path | None, **arguments: Any) -> Any:
         chosen, note = _choose(click.get_current_context(), state, strict)
+        was_unused = not chosen.has_been_run
         try:
             return command(*positional, state=chosen, **arguments)
         except (MappingError, click.UsageError):
@@ -70,6 +73,9 @@ def _with_state(command: F, strict: bool) -> F:
                 note = ""  # the error says the same
             raise
         finally:
+            if was_unused and os.access(chosen.folder / protocol.NAME, os.F_OK):
+                # The folder's first bridge started while the command waited for it.
+                note = "" if state else f"State folder: {chosen.folder}."
             if note:
                 click.echo(printable(note), err=True)
 

@@ -3,10 +3,14 @@
 import os
 from pathlib import Path
 
+import click
 import pytest
+from click.testing import CliRunner
 
 from bridge.cli import state_choice
 from bridge.cli.known_bridges import KnownBridge
+from bridge.cli.options import state_option
+from bridge.control import protocol
 from bridge.errors import UserError
 from bridge.storage.folder import State, default_folder
 from tests.northbound.modbus.rig import pic, section
@@ -134,3 +138,15 @@ def test_a_file_that_root_left_gets_the_command_that_gives_it_back(tmp_path, mon
         State(tmp_path).lock()
     assert f"`chown -R {SERVICE_USER}: {tmp_path}`" in str(error.value)
     assert "--state" not in str(error.value)
+
+
+@pytest.mark.parametrize("bridge_starts", [False, True])
+def test_an_unused_folder_gets_no_warning_if_its_first_bridge_starts_during_the_command(tmp_path, bridge_starts):
+    @click.command()
+    @state_option
+    def wait(state):
+        if bridge_starts:
+            (state.folder / protocol.NAME).touch()
+
+    result = CliRunner().invoke(wait, ["--state", str(tmp_path)], catch_exceptions=False)
+    assert ("no bridge has run" in result.output) is not bridge_starts
