@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import ctypes
 import gc
+from collections import deque
 from collections.abc import Iterator
 
 MAX_COLLECTED = 20_000
@@ -44,9 +45,9 @@ def _freeze_new(most_older: int) -> None:
     older = gc.get_objects(2)
     gc.freeze()
     if len(older) <= most_older:
-        for item in older:
-            _untrack(item)
-            _track(item)
+        # One call and not a loop, so that no other thread runs between the two steps. A thread that added to an
+        # untracked dict would track it, and Python aborts when an object is tracked twice.
+        deque(zip(map(_untrack, older), map(_track, older), strict=True), maxlen=0)
 
 
 async def free(remains: list[object]) -> None:
