@@ -58,8 +58,8 @@ class DeviceHealth:
         self.stations = {"": Station()}
         self.counts: Counter[str] = Counter()
         self.last_answer = self.last_miss = 0.0
-        self.missed: dict[str, float] = {}
-        """When each station last left a try unanswered."""
+        self.disturbed: dict[str, float] = {}
+        """When each station last left a try unanswered, was lost, or came back."""
         self.on_lost: Callable[[str], None] = lambda station: None
 
     @property
@@ -88,6 +88,8 @@ class DeviceHealth:
         for name in ("", station):
             state = self.stations[name]
             if not state.online:
+                if state.online is False:
+                    self.disturbed[name] = time.monotonic()
                 state.online, state.reason = True, ""
                 state.backoff.reset()
                 self._send(Health(self._run, name, True, ""))
@@ -96,6 +98,7 @@ class DeviceHealth:
         """With the device go all its stations."""
         if station not in self.stations:
             return
+        self.disturbed[station] = time.monotonic()
         for name in [station] if station else self.stations:
             state = self.stations[name]
             news = state.online is not False or (name == station and reason != state.reason)
@@ -163,7 +166,7 @@ class DeviceHealth:
         if isinstance(error, Refused):
             self.last_answer = time.monotonic()
         elif isinstance(fault, NoAnswer):
-            self.last_miss = self.missed[fault.station] = time.monotonic()
+            self.last_miss = self.disturbed[fault.station] = time.monotonic()
             self._trace.try_failed(fault.what)
         elif isinstance(fault, DriverFault) and self._faults.get("driver") != str(fault):
             self._faults["driver"] = str(fault)

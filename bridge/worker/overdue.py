@@ -2,13 +2,17 @@
 
 The rules:
 - A value may be as old as its period, plus the timeouts of all tries, plus a margin of at least `GRACE`.
-- On a healthy line the margin is two rounds of reads, as they were last measured. So a slow line stays Good.
-- After a lost reply it is one round, as measured before the loss. What a driver then does to recover earns no time.
+- A lane's *healthy round* is what its reads take when nothing disturbs them. A spell of slow reads hardly changes it.
+- If that round is quick, the margin is one such round and the longest other request.
+- If it is slow, the margin is two rounds as they were last measured, and that request. So a slow line stays Good.
+- After a lost reply or connection, and while reads are repeated to guard against late replies, it is one healthy
+  round. What a driver does to recover earns no time.
 """
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
+from bridge.late_replies import recovery_time
 from bridge.settings import DeviceSettings
 from bridge.worker.health import DeviceHealth
 from bridge.worker.schedule import Entry
@@ -17,11 +21,12 @@ GRACE = 0.6
 """What is added to a device's patience. With the poller's tick, it stays within the promised second."""
 HEALTHY_ROUNDS = 2
 """The second round is room for writes, parameters and reads that vary."""
-RECOVERY_TIMEOUTS = 20
-RECOVERY_SECONDS = 10.0
-"""A station recovers from a lost reply for the longer of these times, as a serial exchange does."""
+RISE_FACTOR = 1.1
+RISE_SECONDS = 0.002
+"""With each slower read, a block's healthy time rises by at most this factor and these seconds."""
 
 LOST_REPLIES = "as too many replies are lost. Check the line for noise."
+REPEATED = "as each read is repeated for a while after a start or a fault on the line."
 HELD_UP = "as other requests hold up its read. Check the line and its stations."
 
 
@@ -31,7 +36,7 @@ class OverdueWatch:
     def __init__(self, health: DeviceHealth, settings: DeviceSettings) -> None:
         self._health = health
         self._waits = settings.timeout * (settings.retries + 1)
-        self._recovery = max(RECOVERY_TIMEOUTS * settings.timeout, RECOVERY_SECONDS)
+        self._recovery = recovery_time(settings.timeout)
         self.standstill = 0.0, 0.0
         """When the worker's latest standstill began and ended. That time is no fault of a healthy line."""
         self.next_check = 0.0
@@ -40,10 +45,16 @@ class OverdueWatch:
     def measure(self, entry: Entry, began: float, ended: float) -> None:
         """Note a read that was answered."""
         entry.duration = ended - began
-        if self._health.last_miss < began:
-            entry.usual = entry.duration
-            if not self._is_recovering(entry, began):
-                entry.healthy = entry.duration
+        if entry.guard and not entry.healthy:
+            entry.healthy = entry.guard.least
+        if self._health.last_miss >= began or self.standstill[1] > began:
+            return
+        entry.usual = entry.duration
+        took = entry.guard.least if entry.guard else entry.duration
+        if took <= entry.healthy:
+            entry.healthy = took
+        elif not (entry.repeated or self._is_recovering(entry, began)):
+            entry.healthy = min(took, entry.healthy * RISE_FACTOR + RISE_SECONDS) if entry.healthy else took
 
     def find(self, entries: list[Entry], under_way: Iterable[Entry], now: float) -> Iterator[tuple[Entry, str]]:
         """Each overdue block, with the cause. Call this at every tick from `next_check` on."""
@@ -65,8 +76,9 @@ class OverdueWatch:
             return
         healthy_rounds, margins = _healthy_rounds(polled), _margins(polled, under_way)
         for entry in late:
-            if self._is_recovering(entry, now):
-                since, margin, cause = entry.confirmed, healthy_rounds[entry.lane], LOST_REPLIES
+            if entry.repeated or self._is_recovering(entry, now):
+                since, margin = entry.confirmed, healthy_rounds[entry.lane]
+                cause = LOST_REPLIES if self._is_recovering(entry, now) else REPEATED
             else:
                 since, margin, cause = entry.confirmed + self._stood_still(entry), margins[entry.lane], HELD_UP
             if now - since > entry.period + self._waits + max(GRACE, margin):
@@ -77,15 +89,16 @@ class OverdueWatch:
         return max(ended - max(began, entry.confirmed), 0.0)
 
     def _is_recovering(self, entry: Entry, now: float) -> bool:
-        missed = self._health.missed
-        if now - self._health.last_miss >= self._recovery:
+        disturbed = self._health.disturbed
+        if not disturbed:
             return False
-        return any(name in missed and now - missed[name] < self._recovery for name in ("", *entry.stations))
+        return any(name in disturbed and now - disturbed[name] < self._recovery for name in ("", *entry.stations))
 
 
 def _wire_time(entries: list[Entry]) -> float:
-    """No round is shorter than this, as all lanes share the line."""
-    return sum(entry.block.wire_time or 0.0 for entry in entries if not entry.spare)
+    """No round is shorter than this, as all lanes share the line. A guarded read's healthy time has no wait for it."""
+    process = (entry for entry in entries if not entry.spare)
+    return sum(max(entry.block.wire_time or 0.0, entry.healthy if entry.guard else 0.0) for entry in process)
 
 
 def _healthy_rounds(entries: list[Entry]) -> dict[str, float]:
@@ -100,14 +113,20 @@ def _healthy_rounds(entries: list[Entry]) -> dict[str, float]:
 
 def _margins(entries: list[Entry], under_way: Iterable[Entry]) -> dict[str, float]:
     """By lane, how long a block may wait for its values while no reply is lost."""
-    rounds: defaultdict[str, float] = defaultdict(float)
-    longest_other: defaultdict[str, float] = defaultdict(float)
+    lanes: defaultdict[str, list[Entry]] = defaultdict(list)
     for entry in entries:
-        if entry.spare:
-            longest_other[entry.lane] = max(longest_other[entry.lane], entry.duration)
-        else:
-            rounds[entry.lane] += entry.duration or entry.block.allowance
-    for entry in under_way:
-        longest_other[entry.lane] = max(longest_other[entry.lane], entry.block.allowance)
+        lanes[entry.lane].append(entry)
+    allowances = {entry.lane: entry.block.allowance for entry in under_way}
     wire_time = _wire_time(entries)
-    return {lane: HEALTHY_ROUNDS * max(seconds, wire_time) + longest_other[lane] for lane, seconds in rounds.items()}
+    return {lane: _margin(own, wire_time, allowances.get(lane, 0.0)) for lane, own in lanes.items()}
+
+
+def _margin(lane: list[Entry], wire_time: float, allowance: float) -> float:
+    """`allowance` is that of the lane's read in progress."""
+    process = [entry for entry in lane if not entry.spare]
+    spare = [entry for entry in lane if entry.spare]
+    healthy_round = max(sum(entry.healthy or entry.duration or entry.block.allowance for entry in process), wire_time)
+    if healthy_round <= GRACE:
+        return healthy_round + max([allowance, *(entry.healthy for entry in spare)])
+    last_round = max(sum(entry.duration or entry.block.allowance for entry in process), wire_time)
+    return HEALTHY_ROUNDS * last_round + max([allowance, *(entry.duration for entry in spare)])

@@ -10,6 +10,7 @@ from typing import Any
 
 from bridge.driver import Driver, Reading, Result
 from bridge.errors import BadAddress, DeviceError, Unreachable
+from bridge.late_replies import guarded_read
 from bridge.priority_lock import PriorityLock, Urgency, urgency
 from bridge.values import Quality, Value
 from bridge.wakeup import Wakeup
@@ -193,15 +194,17 @@ class Scanner:
                 return
             finally:
                 del self.under_way[entry]
+        entry.guard = guarded_read.get()
         self._overdue.measure(entry, began, time.monotonic())
         health.counts["reads"] += 1
         if entry.live:
             entry.refused = False
             health.report(entry.block.points[0].address, None)
-            self._answered(entry, results)
+            self._answered(entry, results, entry.guard.asked if entry.guard else None)
 
     async def _read_block(self, entry: Entry) -> Sequence[Result]:
         standstills = self.pulse()
+        guarded_read.set(None)
         results = await self._driver.read(entry.block)
         if self.pulse() != standstills:
             self.under_way[entry] = time.monotonic()
@@ -225,9 +228,9 @@ class Scanner:
         quality = Quality.CONFIGURATION_ERROR if entry.refused else Quality.DEVICE_FAILURE
         self._answered(entry, [Reading(None, quality)] * len(points))
 
-    def _answered(self, entry: Entry, results: Sequence[Result]) -> None:
+    def _answered(self, entry: Entry, results: Sequence[Result], asked: float | None = None) -> None:
         health = self._health
-        entry.confirmed = time.monotonic()
+        entry.confirmed = asked or time.monotonic()
         down = set()
         for station in entry.stations:
             if health.is_open(station):

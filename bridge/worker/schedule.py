@@ -18,6 +18,7 @@ from operator import attrgetter
 from typing import Any
 
 from bridge.driver import Block, Driver
+from bridge.late_replies import GuardedRead
 from bridge.mapping.compact import one_of_each_sort, shared_part
 from bridge.mapping.layout import Layout
 from bridge.points import Point, lane_of
@@ -48,9 +49,11 @@ class Entry:
     usual: float = 0.0
     """The duration of its latest read during which no reply was lost."""
     healthy: float = 0.0
-    """The same, but not while its station recovers from a lost reply."""
+    """What its read takes when nothing disturbs it. This falls at once, and rises only slowly."""
+    guard: GuardedRead | None = None
+    """What the transport said of its latest read, if it guards against late replies."""
     confirmed: float = 0.0
-    """When its latest read was answered."""
+    """When its latest read was answered; or asked, if the transport has held the answer back."""
     live: bool = True
     key: int = -1
     """What its sources know it by."""
@@ -59,6 +62,10 @@ class Entry:
     def station(self) -> str:
         """The station at fault if the block gets no answer."""
         return self.stations[0] if len(self.stations) == 1 else ""
+
+    @property
+    def repeated(self) -> bool:
+        return self.guard is not None and self.guard.repeats > 0
 
     @property
     def spare(self) -> bool:

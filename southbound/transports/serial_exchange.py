@@ -14,12 +14,14 @@ A protocol that has a better way says so: with `Request.numbered`, or with a `re
 
 import asyncio
 import re
+import time
 from collections import defaultdict, deque
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from bridge.errors import NoAnswer
+from bridge.late_replies import GuardedRead, guarded_read, recovery_time
 from bridge.trace import Tracer
 from southbound.transports.serial_port import SerialPort, SerialSettings
 
@@ -29,9 +31,6 @@ MAX_HEARD = 8192
 """A line that brings this much with no answer in it carries only noise."""
 MAX_OWED = 2
 """With more, each lost reply would cause so many requests that a poor line never recovered."""
-OWED_TIMEOUTS = 20
-OWED_SECONDS = 10.0
-"""A reply stays owed for the longer of these two times."""
 MIN_SETTLE = 0.02
 """How long a USB adapter may hold bytes that it has received."""
 MAX_SETTLE = 0.5
@@ -82,6 +81,10 @@ def text_line(pattern: str, end: bytes = b"\n") -> Callable[[bytes], str | None]
         return None
 
     return find
+
+
+def _settling_time(think_time: float, at_least: float = 0.0) -> float:
+    return min(max(1.25 * think_time + MIN_SETTLE, at_least), MAX_SETTLE)
 
 
 class SerialExchange:
@@ -233,7 +236,7 @@ class SerialExchange:
     async def settle(self, at_least: float = 0.0) -> bytes:
         """Listen until the line has been silent for longer than the device takes to answer. Returns what came."""
         now = asyncio.get_running_loop().time
-        silence = min(max(1.25 * self._usual_think_time() + MIN_SETTLE, at_least), MAX_SETTLE)
+        silence = _settling_time(self._usual_think_time(), at_least)
         last_moment = now() + silence + min(self._settings.timeout, MAX_SETTLE)
         was_in_step, self.in_step = self.in_step, False
         more = b""
@@ -252,11 +255,17 @@ class SerialExchange:
         return NoAnswer(what, self._advice)
 
     async def _read(self, request: Request[T]) -> T:
-        for _ in range(self._count_owed(request.station)):
+        asked = time.monotonic()  # the reply that counts may answer the first request
+        owed = self._count_owed(request.station)
+        for _ in range(owed):
             await self._listen_out(request)
         reply, frame, alone = await self._listen_out(request)
         if alone and self._may_be_copy(request, frame):
             reply, frame, alone = await self._listen_out(request)
+        quickest = min(self._think_times[request.station], default=0.0)
+        least = self._character * (len(request.data) + len(frame)) + max(quickest, 0.0) + _settling_time(quickest)
+        earlier = guarded_read.get()  # a block may take several requests
+        guarded_read.set(GuardedRead(asked, owed, least + (earlier.least if earlier else 0.0)))
         return self._accept(request, reply, frame, alone)
 
     async def _change(self, request: Request[T]) -> T:
@@ -308,7 +317,7 @@ class SerialExchange:
         return any(frame == reply and request.data != asked for asked, reply in self._recent)
 
     def _owe(self, station: str = "") -> None:
-        period = max(OWED_TIMEOUTS * self._settings.timeout, OWED_SECONDS)
+        period = recovery_time(self._settings.timeout)
         self._owed[station].append(asyncio.get_running_loop().time() + period)
 
     def _count_owed(self, station: str = "") -> int:

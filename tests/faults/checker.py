@@ -7,18 +7,20 @@ import statistics
 import struct
 from collections import Counter, defaultdict
 
+from bridge.late_replies import recovery_time
 from bridge.runtime.supervisor import STALL_GRACE
 from bridge.writes import QUEUE_WAIT
 from tests.faults.fault_names import LADDER_STOPPED, OUTPUT_GONE, SILENCES
 from tests.faults.output_checks import dropped_outputs, may_undo, stray_writes
 from tests.faults.record import GONE, GOOD, UNSURE, Breach
 from tests.faults.server_rules import server_breaches
-from tests.faults.subjects import PATIENCE, PROMISED
+from tests.faults.subjects import PATIENCE, PROMISED, TIMEOUT
 
 FREEZES = ("stop main", "hang main")
 STANDSTILLS = ("stop worker", "hang worker")
 UNLOGGED = ("kill main", "full disk", "damaged state")
 """Faults that may cost the audit log its latest lines."""
+OVERDUE = {"BadNoCommunication", "0B"}
 NO_SUCH_ADDRESS = {"BadNodeIdUnknown", "02", "0A"}
 RECOVERY_LIMIT = 45.0
 PUBLISHING = 0.2
@@ -191,12 +193,18 @@ class Checker:
         stretches = {}
         for sight in self.record.sights:
             key = sight.device, sight.tag, sight.via
-            if sight.status == GOOD or any(e.covers(sight.asked, sight.answered) for e in self._episodes[key[0]]):
+            if sight.status == GOOD or self._may_be_bad(sight):
                 stretches.pop(key, None)
             elif sight.asked - stretches.setdefault(key, sight.asked) >= self._moment(sight.device, stretches[key]):
                 stretches[key] = math.inf  # once for each stretch
                 detail = f"{sight.via} showed {sight.tag} as {sight.status}"
                 yield Breach(4, "Bad without a fault", sight.device, sight.asked, detail)
+
+    def _may_be_bad(self, sight):
+        """A device that must repeat its reads after a fault may be overdue until no late reply can come."""
+        slowed = self.subjects[sight.device].repeats_reads and sight.status in OVERDUE
+        since = sight.asked - (recovery_time(TIMEOUT) if slowed else 0)
+        return any(one.covers(since, sight.answered) for one in self._episodes[sight.device])
 
     def _moment(self, device, since):
         place = bisect.bisect(self.record.standstills, since)

@@ -64,6 +64,8 @@ class Subject:
     """The switches of its simulator that stay as `keys` has them."""
     boot: float = 0.0
     """How long it is silent after a restart. A device that gives no other sign of one cannot do without."""
+    repeats_reads: bool = False
+    """Its replies do not say which request they answer, so it is slow for as long as a late one may come."""
     rest: float = 1.5
     """The usual pause between its faults in the long form. After most faults, a Mesa remote's tables are read again."""
 
@@ -144,7 +146,7 @@ def _modbus(name, where):
     keys = {"driver": "modbus", **where, "units": {1: {}, 2: {"hr": 0}}}
     keys["simulation"] = {"values": {"u1.hr6.float32": "0"}}
     signals = Signal("u1.hr2.float32", 300, 0.5), Signal("u1.hr6.float32", 400, 0.5)
-    return Subject(name, keys, *signals, "u2", dropped_by=frozenset({names.REPLACED}))
+    return Subject(name, keys, *signals, "u2", dropped_by=frozenset({names.REPLACED}), repeats_reads="port" in where)
 
 
 _MESA = {"cycle": "100ms", "simulation": {"watchdog": "1s"}}

@@ -4,7 +4,7 @@ import pytest
 
 from tests.faults.checker import Checker
 from tests.faults.record import GONE, GOOD, LONGEST_STEP, Clock, Episode, Record, Sight, Take, Write
-from tests.faults.subjects import BYSTANDER, PROMISED
+from tests.faults.subjects import BY_NAME, BYSTANDER, PROMISED
 
 NAME = BYSTANDER.name
 
@@ -39,6 +39,25 @@ def test_a_value_that_is_still_right_is_stale_once_its_device_is_silent():
     silence = Episode("silent", (NAME,), 2, 8)
     assert rules(seen(1000, 2 + PROMISED - 0.01, None, silence)) == []
     assert rules(seen(1000, 2 + PROMISED + 0.01, None, silence)) == ["stale value"]
+
+
+@pytest.mark.parametrize(
+    ("device", "status", "at", "expected"),
+    [
+        ("rtu", "BadNoCommunication", 14.9, []),
+        ("rtu", "BadNoCommunication", 15.1, ["Bad without a fault"]),
+        ("rtu", "BadDeviceFailure", 6, ["Bad without a fault"]),
+        ("tcp", "BadNoCommunication", 6, ["Bad without a fault"]),
+        ("rtu", GOOD, 6, ["stale value"]),
+    ],
+)
+def test_a_device_that_repeats_its_reads_may_be_overdue_after_a_fault_but_not_stale(device, status, at, expected):
+    record = Record(
+        episodes=[Episode("late", (device,), 2, 3, 5)], sights=[Sight(at, at, "opcua", device, "input", status, 300)]
+    )
+    record.hold(device, "input", 300, 0, 0)
+    record.hold(device, "input", 301, 3, 3)
+    assert [breach.rule for breach in Checker(record, [BY_NAME[device]]).breaches()] == expected
 
 
 def test_an_answer_from_a_process_that_was_stopped_is_judged_when_it_was_given():

@@ -10,6 +10,7 @@ import pytest
 
 from bridge.driver import Block, Driver
 from bridge.errors import NoAnswer
+from bridge.late_replies import GuardedRead, guarded_read
 from bridge.mapping.config import DeviceConfig
 from bridge.points import Offer, Point
 from bridge.settings import DeviceSettings
@@ -37,6 +38,7 @@ class Line(Driver[DeviceSettings]):
 
     Settings = DeviceSettings
     takes, losses, allowance = 0.05, 0, 7.2
+    settles, repeats = 0.0, 0
 
     @classmethod
     def offer(cls, settings, known):
@@ -57,6 +59,9 @@ class Line(Driver[DeviceSettings]):
             await asyncio.sleep(self.settings.timeout)
             raise NoAnswer("no answer", "")
         await asyncio.sleep(self.takes)
+        if self.settles:
+            guarded_read.set(GuardedRead(time.monotonic(), self.repeats, 0.05))
+            await asyncio.sleep(self.settles)
         return [next(self.count)]
 
 
@@ -139,6 +144,73 @@ def test_reads_that_are_slow_after_a_lost_reply_earn_no_time(bench, takes):
     bench.play(story())
     assert bench.oldest < PROMISED
     assert bench.turned_bad == set(NAMES)
+
+
+@pytest.mark.parametrize("cause", ["slow spell", "reconnection", "standstill", "slow spell, then a loss"])
+def test_a_quick_line_earns_no_time_by_reads_that_were_slow(bench, cause):
+    async def story():
+        await asyncio.sleep(2)
+        if cause == "reconnection":
+            bench.poller.station_lost("", "the port has gone")
+        if cause == "standstill":
+            while not bench.scanner.under_way:
+                await asyncio.sleep(0.01)
+            bench.clock.now += 1.0
+            await asyncio.sleep(0.11)
+        else:
+            bench.line.takes = 0.45
+            await asyncio.sleep(4)
+        bench.line.losses = int(cause.endswith("loss"))
+        await asyncio.sleep(0.9 * bench.line.losses)
+        bench.line.takes = 0.05
+        await bench.write(5)
+        await asyncio.sleep(1)
+
+    bench.line.allowance = 0.4
+    bench.play(story())
+    assert bench.oldest < PROMISED + (cause == "standstill")
+
+
+def test_the_time_that_a_reply_was_held_back_counts_as_age(bench):
+    async def story():
+        await asyncio.sleep(2)
+        bench.line.settles = 0.4
+        await asyncio.sleep(2)
+        bench.oldest = 0.0
+        await bench.write(5)
+        bench.line.settles = 0
+        await asyncio.sleep(1)
+
+    bench.line.allowance = 0.4
+    bench.play(story())
+    assert bench.oldest + 0.4 < PROMISED
+
+
+@pytest.mark.parametrize("repeats", [0, 1])
+def test_reads_that_are_held_back_from_the_start_earn_no_time(bench, repeats):
+    async def story():
+        await asyncio.sleep(4)
+        await bench.write(5)
+        await asyncio.sleep(1.3)
+
+    bench.line.takes, bench.line.settles, bench.line.repeats = 0, 0.4, repeats
+    bench.line.allowance = 0.4
+    bench.play(story())
+    assert bench.oldest + 0.4 < PROMISED
+
+
+def test_a_line_that_becomes_slow_for_good_is_good_again(bench):
+    async def story():
+        await asyncio.sleep(2)
+        bench.line.takes = 1.0
+        await asyncio.sleep(60)
+        assert bench.turned_bad
+        bench.turned_bad.clear()
+        await asyncio.sleep(30)
+
+    bench.line.allowance = 0
+    bench.play(story())
+    assert not bench.turned_bad
 
 
 def test_values_turn_bad_behind_a_request_that_holds_their_lane(bench):

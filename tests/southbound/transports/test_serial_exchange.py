@@ -10,6 +10,7 @@ import time
 
 import pytest
 
+from bridge import late_replies
 from bridge.driver import Host, patiently
 from bridge.errors import NoAnswer, Refused, Unreachable
 from bridge.mapping.validation import from_keys
@@ -165,9 +166,21 @@ async def test_a_damaged_ok_is_no_refusal(bench, reply):
     assert [entry.value for entry in bench.gauge.taken] == [6.0]
 
 
+async def test_the_age_of_a_value_counts_from_the_first_of_the_repeats(bench):
+    bench.next_replies(b"")
+    await bench.time_out(bench.ask("P"))
+    began, heard = time.monotonic(), []
+    bench.gauge.send = lambda reply: (heard.append(time.monotonic()), bench.send(reply))
+    await bench.ask("L")
+    assert len(heard) > 1
+    asked, repeats, _ = late_replies.guarded_read.get()
+    assert began <= asked <= heard[0]
+    assert repeats == 1
+
+
 async def test_a_reply_is_not_owed_for_ever(bench, monkeypatch):
-    monkeypatch.setattr(serial_exchange, "OWED_SECONDS", 0)
-    monkeypatch.setattr(serial_exchange, "OWED_TIMEOUTS", 0)
+    monkeypatch.setattr(late_replies, "RECOVERY_SECONDS", 0)
+    monkeypatch.setattr(late_replies, "RECOVERY_TIMEOUTS", 0)
     bench.next_replies(b"1.")
     await bench.time_out(bench.ask("P"))
     await until(lambda: bench.driver.line.drop_unasked() == b"")
@@ -240,3 +253,12 @@ async def test_one_standstill_does_not_lengthen_the_settling_time_of_later_reque
     bench.gauge.send = bench.send
     await bench.ask("P")
     assert line._usual_think_time() < 0.8 * slowest
+
+
+async def test_a_slow_reply_is_no_part_of_what_a_read_takes_at_least(bench):
+    for _ in range(3):
+        await bench.ask("P")
+    bench.gauge.send = lambda reply: (time.sleep(0.4), bench.send(reply))
+    late_replies.guarded_read.set(None)
+    await bench.ask("P")
+    assert 0 < late_replies.guarded_read.get().least < 0.8
