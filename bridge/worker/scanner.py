@@ -11,7 +11,7 @@ from typing import Any
 from bridge.driver import Driver, Reading, Result
 from bridge.errors import BadAddress, DeviceError, Unreachable
 from bridge.late_replies import guarded_read
-from bridge.priority_lock import PriorityLock, Urgency, urgency
+from bridge.priority_lock import PriorityLock, Urgency, scan_due, urgency
 from bridge.values import Quality, Value
 from bridge.wakeup import Wakeup
 from bridge.worker.changes import LOST, Source, detect
@@ -165,6 +165,7 @@ class Scanner:
         if due and not entry.spare and now - due > entry.period:
             self._health.counts["overruns"] += 1
         urgency.set(Urgency.SPARE if entry.spare else Urgency.SCAN)
+        scan_due.set(due)
         await self._read(entry)
         if entry.live and entry.ticket == ticket:
             period = max(entry.period, REFUSED_PERIOD) if entry.refused else entry.period

@@ -2,8 +2,10 @@ import asyncio
 import time
 from types import SimpleNamespace
 
+import pytest
+
 from bridge import priority_lock as module
-from bridge.priority_lock import PriorityLock, Urgency, urgency
+from bridge.priority_lock import PriorityLock, Urgency, scan_due, urgency
 
 
 async def take(lock, level, order, name, times=1, each=lambda: None):
@@ -25,16 +27,24 @@ async def test_the_most_urgent_goes_first_and_equals_keep_their_order():
     assert order == [4, 2, 5, 1, 3, 0]
 
 
-async def test_a_flood_of_writes_keeps_the_wire_but_does_not_starve_scans(monkeypatch):
+@pytest.mark.parametrize(
+    ("scans", "read_time", "due_in", "expected"),
+    [(3, 0.01, 0, "wwwwssswwwwww"), (6, 0.2, 0, "wwwwssswwwssswww"), (2, 0, 60, "wwwwswwwswww")],
+)
+async def test_a_flood_of_writes_leaves_scans_a_limited_share(monkeypatch, scans, read_time, due_in, expected):
     clock = SimpleNamespace(now=time.monotonic())
     monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: clock.now))
     lock, order = PriorityLock(), []
 
-    def pass_time():
-        clock.now += 0.2
+    scan_due.set(clock.now + due_in)
 
-    await asyncio.gather(take(lock, Urgency.WRITE, order, "w", 10, pass_time), take(lock, Urgency.SCAN, order, "s", 2))
-    assert "".join(order) == "wwwwswwwswww"
+    def pass_time():
+        clock.now += 0.2 if order[-1] == "w" else read_time
+
+    await asyncio.gather(
+        take(lock, Urgency.WRITE, order, "w", 10, pass_time), take(lock, Urgency.SCAN, order, "s", scans, pass_time)
+    )
+    assert "".join(order) == expected
 
 
 async def test_a_cancelled_waiter_does_not_keep_the_turn():

@@ -13,6 +13,7 @@ from bridge.errors import NoAnswer
 from bridge.late_replies import GuardedRead, guarded_read
 from bridge.mapping.config import DeviceConfig
 from bridge.points import Offer, Point
+from bridge.priority_lock import Urgency, urgency
 from bridge.settings import DeviceSettings
 from bridge.values import DataType, Quality
 from bridge.worker.messages import Changes
@@ -129,6 +130,22 @@ def test_steady_writes_do_not_starve_the_other_blocks(bench):
 
     bench.play(story())
     assert bench.oldest < PROMISED
+    assert not bench.turned_bad
+
+
+@pytest.mark.parametrize("read_time", [0.005, 0.05, 0.4])
+@pytest.mark.parametrize("write_time", [0.005, 0.2])
+def test_a_flood_of_urgent_writes_turns_no_value_bad(bench, read_time, write_time):
+    async def story():
+        await asyncio.sleep(5)
+        urgency.set(Urgency.WRITE)
+        began = time.monotonic()
+        for _ in range(round(5 / write_time)):
+            await bench.write(write_time)
+        assert time.monotonic() - began < 15, "the writes keep their share too"
+
+    bench.line.takes, bench.line.allowance = read_time, 0
+    bench.play(story())
     assert not bench.turned_bad
 
 
