@@ -15,15 +15,13 @@ from tests.faults.record import BUSY_MACHINE, GOOD, Episode
 from tests.faults.server_faults import SERVER_FAULTS
 from tests.faults.servers import Servers
 from tests.faults.site import Site
-from tests.faults.subjects import BYSTANDER, SUBJECTS, TIMEOUT
+from tests.faults.subjects import BYSTANDER, SETTLING, SUBJECTS
 from tests.faults.witnesses import Witnesses
 from tests.plant import until as wait_until
 
 STUCK = 170.0
 """A fault that takes longer has hung, and would leave the rest of a long run without any."""
 RUN_OF_BREACHES = 3.0
-SETTLING = 1.5 * TIMEOUT * 2
-"""A fault's last late reply may still cost a device its retries."""
 
 
 class Campaign:

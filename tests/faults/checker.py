@@ -11,7 +11,7 @@ from bridge.late_replies import recovery_time
 from bridge.runtime.supervisor import STALL_GRACE
 from bridge.writes import QUEUE_WAIT
 from tests.faults.fault_names import LADDER_STOPPED, OUTPUT_GONE, SILENCES
-from tests.faults.output_checks import dropped_outputs, may_undo, stray_writes
+from tests.faults.output_checks import dropped_outputs, may_undo, out_of_reach_until, stray_writes
 from tests.faults.record import GONE, GOOD, UNSURE, Breach
 from tests.faults.server_rules import server_breaches
 from tests.faults.subjects import PATIENCE, PROMISED, TIMEOUT
@@ -125,8 +125,11 @@ class Checker:
             writes[write.device].append(write)
         starts = {device: [write.sent for write in own] for device, own in writes.items()}
         confirmed, latest = set(), {}
+        values = defaultdict(lambda: [0.0, 0.0])
         for take in self.record.takes:
             output = self.subjects[take.device].output
+            if take.address == output.address:
+                values[take.device].append(take.value)
             if take.value == 0 or self.subjects[take.device].is_side(take.address):
                 continue
             what = f"{take.address} became {take.value}"
@@ -136,8 +139,8 @@ class Checker:
                 yield Breach(3, "moved by itself", take.device, take.at, f"{what}, which nobody had written")
                 continue
             write, before = own[place], own[latest.get(take.device, 0)]
-            is_older = write.sent <= before.sent and id(write) in confirmed and take.at <= self._deadline(before)
-            if is_older and may_undo(self.record, self.subjects[take.device], before):
+            is_older = write.sent <= before.sent and id(write) in confirmed
+            if is_older and self._undoes(take, before, values[take.device]):
                 continue
             overtaken = place < latest.get(take.device, 0)
             yield from self._wrongly_taken(take, write, what, id(write) in confirmed, overtaken)
@@ -147,6 +150,17 @@ class Checker:
         for write in self.record.writes:
             if write.result == GOOD and id(write) not in confirmed:
                 yield Breach(2, "good, but not taken", write.device, write.ended, str(write))
+
+    def _undoes(self, take, write, values):
+        """Whether an older value may follow this write. `values` are all that the output has had, up to `take`."""
+        subject = self.subjects[take.device]
+        if not may_undo(self.record, subject, write):
+            return False
+        if take.at <= self._deadline(write):
+            return True
+        old, held, new = values[-3:]
+        is_step_back = subject.output.same(held, write.value) and subject.output.same(new, old)
+        return is_step_back and take.at <= out_of_reach_until(self.record, subject, write) + IN_FLIGHT + self.slack
 
     def _wrongly_taken(self, take, write, what, taken_before, overtaken):
         late = take.at > self._deadline(write)

@@ -21,6 +21,8 @@ SIDE_WRITES = "other writes"
 
 SILENCES = frozenset({"silent", "vanish", POWER_CUT, OUTAGE, REPLACED, DOWNLOAD, LADDER_STOPPED, FIBRE_CUT})
 """While one of these is on, the device confirms no value."""
+LOST_MESSAGES = frozenset({"silent", "noise", "flip", "truncate", OUTAGE, FIBRE_CUT})
+"""While one of these is on, a Group3 board keeps its power, but may get no whole message."""
 OUTPUT_GONE = frozenset({LOOPS_MOVED, ADDRESS_REMOVED})
 """While one of these is on, the device has no such output as the mapping names."""
 SINGLE_MESSAGES = frozenset({LOST_REPLIES, DAMAGED_REQUESTS})

@@ -1,11 +1,12 @@
 """Holds a record against the rule that no output is switched off without a reason. No I/O."""
 
 import bisect
+import math
 from collections import defaultdict
 
 from tests.faults import fault_names as names
 from tests.faults.record import GOOD, Breach
-from tests.faults.subjects import PATIENCE, PROMISED
+from tests.faults.subjects import PATIENCE, PROMISED, SETTLING
 
 HARMLESS = frozenset({"stop main", names.SIDE_WRITES})
 """Faults that may turn tags Bad, while the worker goes on feeding every watchdog."""
@@ -31,6 +32,29 @@ def dropped_outputs(record, subjects, slack):
 
 def _has_reason(record, subject, at, before):
     faults = {one.fault for one in record.episodes if subject.name in one.devices and one.covers(at, at)}
+    return _is_reason(record, subject, at, before, faults) or _is_reason(
+        record, subject, at, before, faults | _unfinished_faults(record, subject.name, at)
+    )
+
+
+def _unfinished_faults(record, device, at):
+    """The faults that have ended, but from which the device has not been seen to recover.
+
+    The campaign stops waiting for a recovery when another fault takes over. The first may still cost a reconnection.
+    """
+    seen = (one.asked for one in record.sights if one.device == device and one.status == GOOD and one.answered < at)
+    last_good = max(seen, default=-math.inf)
+    own = [one for one in record.episodes if device in one.devices]
+    return {
+        one.fault
+        for one in own
+        if one.recovered < at
+        and last_good <= one.end + SETTLING
+        and any(later.begin <= one.recovered and later.covers(at, at) for later in own)
+    }
+
+
+def _is_reason(record, subject, at, before, faults):
     if faults & subject.dropped_by or (subject.watchdog and at >= record.ended):
         return True
     if subject.watchdog or zeroes_at_reconnection(record, subject.name, at):
@@ -39,8 +63,8 @@ def _has_reason(record, subject, at, before):
             return True
     return any(
         write.device == subject.name
-        and write.sent <= at <= write.ended + PATIENCE
         and subject.output.same(write.value, before)
+        and write.sent <= at <= max(write.ended, out_of_reach_until(record, subject, write)) + PATIENCE
         and may_undo(record, subject, write)
         for write in record.writes
     )
@@ -51,6 +75,17 @@ def may_undo(record, subject, write):
     if zeroes_at_reconnection(record, subject.name, write.sent):
         return True  # also between two tries
     return subject.undoes and write.result != GOOD
+
+
+def out_of_reach_until(record, subject, write):
+    """The end of the fault that cut a write short. A Group3 board may get the old value only then."""
+    ends = (
+        one.end
+        for one in record.episodes
+        if subject.name in one.devices and one.fault in names.LOST_MESSAGES
+        if one.begin <= write.ended and write.sent <= one.end
+    )
+    return max(ends, default=-math.inf) if subject.undoes else -math.inf
 
 
 def zeroes_at_reconnection(record, device, at):

@@ -12,6 +12,8 @@ SCAN, TIMEOUT, RETRIES = 0.2, 0.4, 1
 PATIENCE = SCAN + TIMEOUT * (RETRIES + 1)
 PROMISED = PATIENCE + 1
 """How long a value may stay Good without its device."""
+SETTLING = 1.5 * TIMEOUT * 2
+"""A fault's last late reply may still cost a device its retries."""
 LONGEST_WATCHDOG = 2.0
 
 

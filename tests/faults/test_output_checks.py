@@ -4,7 +4,7 @@ import pytest
 
 from tests.faults import fault_names as names
 from tests.faults.checker import Checker
-from tests.faults.record import GOOD, Episode, Reading, Record, Take, Write
+from tests.faults.record import GOOD, Episode, Reading, Record, Sight, Take, Write
 from tests.faults.subjects import BY_NAME
 
 
@@ -49,6 +49,43 @@ def test_a_switch_excuses_only_while_it_is_on():
     zeros, present = (Reading(5, "dna_hold", {"assembly": value}) for value in ("zeros", "present"))
     assert rules("dna_hold", {1.5: 5.0, 10: 0}, "silent", readings=[zeros]) == []
     assert rules("dna_hold", {1.5: 5.0, 10: 0}, "silent", readings=[zeros, present]) == ["dropped unasked"]
+
+
+def test_a_fault_counts_until_its_device_is_seen_good_if_another_takes_over_the_wait():
+    def after(*faults, good_at=1.8):
+        record = Record(
+            writes=[Write("dna", "opcua", 5.0, 1, 2, GOOD)],
+            takes=[Take(1.5, "dna", "mac5.ao", 5.0), Take(10, "dna", "mac5.ao", 0)],
+            sights=[Sight(good_at, good_at, "opcua", "dna", "input", GOOD)],
+            episodes=[Episode(fault, ("dna",), *times) for fault, *times in faults],
+        )
+        return [breach.rule for breach in Checker(record, [BY_NAME["dna"]]).output_breaches()]
+
+    silence, stop = ("silent", 3, 7, 7.05), ("stop main", 6.5, 11, 12)
+    assert after(silence, stop) == []
+    assert after(silence) == after(stop) == after(silence, ("stop main", 8, 11, 12)) == ["dropped unasked"]
+    assert after(silence, stop, good_at=9) == ["dropped unasked"]
+
+
+def test_a_loop_gets_the_old_value_with_its_first_whole_message_after_a_failed_write():
+    def after(takes, fault="flip", begin=3.2, result="BadTimeout", name="loop_hold"):
+        subject = BY_NAME[name]
+        writes = [Write(name, "opcua", 4.0, 0, 1, GOOD), Write(name, "opcua", 5.0, 1, 2, GOOD)]
+        record = Record(
+            writes=[*writes, Write(name, "opcua", 6.0, 3, 4, result)],
+            takes=[
+                Take(at, name, subject.output.address, value)
+                for at, value in ({0.5: 4.0, 1.5: 5.0, 3.1: 6.0} | takes).items()
+            ],
+            episodes=[Episode(fault, (name,), begin, 10, 15)],
+        )
+        return [breach.rule for breach in Checker(record, [subject]).output_breaches()]
+
+    assert after({10.1: 5.0}) == after({10.1: 0}) == []
+    assert after({11: 5.0}) == after({10.1: 4.0}) == after({8: 0, 10.1: 5.0}) == ["energised again"]
+    assert after({12: 0}) == ["dropped unasked"]
+    for other in {"fault": "stop main"}, {"begin": 5}, {"result": GOOD}, {"name": "pic"}:
+        assert after({10.1: 5.0}, **other) == ["energised again"]
 
 
 @pytest.mark.parametrize("result", ["BadDeviceFailure", "BadConfigurationError", "04", "BadInvalidArgument"])
