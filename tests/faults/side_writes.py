@@ -15,6 +15,7 @@ async def write_sides(campaign, subject, random):
     for side in subject.sides:
         for neighbour, value in side.neighbours.items():
             simulator.set(neighbour, value)
+        neighbours = {neighbour: _content(simulator, neighbour) for neighbour in side.neighbours}
         before = simulator.get(side.address)
         value = random.choice([value for value in side.values if value != before])
         result = await _write(campaign.witnesses.opcua, f"{subject.name}.{side.address}", value)
@@ -25,9 +26,15 @@ async def write_sides(campaign, subject, random):
             site.breach(2, "good, but not taken", what, subject.name)
         elif result not in {GOOD, *UNSURE} and after != before:
             site.breach(2, "refused, yet sent", what, subject.name)
-        for neighbour, held in side.neighbours.items():
-            if simulator.get(neighbour) != held:
+        for neighbour, held in neighbours.items():
+            if _content(simulator, neighbour) != held:
                 site.breach(2, "went astray", f"{neighbour} has changed: {what}", subject.name)
+
+
+def _content(simulator, address):
+    """A string is compared by its bytes. With `string_header: other`, its text always reads as empty."""
+    value = simulator.get(address)
+    return simulator.get(f"{address}.raw") if isinstance(value, str) else value
 
 
 async def _write(client, name, value):
