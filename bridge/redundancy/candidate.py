@@ -172,6 +172,9 @@ class Candidate:
         leader, holder = snapshot.leader, self.predecessor.holder
         if not (leader and holder and leader.created == holder.term):
             return
+        if uptime() >= self.predecessor.gone_at:
+            self._remove_key(snapshot, leader.lease)  # etcd would, but it looks for ended leases only every 0.5 s
+            return
         left, answered = self._etcd.seconds_left(leader.lease)
         # Only the true leader knows of every renewal. If the raft term is the same before and after, it has answered.
         if left == 0 and header.raft_term == answered.raft_term == self._etcd.header(self._state).raft_term:
@@ -209,9 +212,14 @@ class Candidate:
 
     def _resign(self, snapshot: Snapshot) -> bool:
         """Remove this bridge's key from the election, also one that a failed campaign has left there."""
+        return self._remove_key(snapshot, self.lease_id)
+
+    def _remove_key(self, snapshot: Snapshot, lease: int) -> bool:
+        """Remove the election's key that has this lease, unless the key has been made again since the snapshot."""
         for key, entry in snapshot.candidates.items():
-            if entry.lease == self.lease_id:
+            if entry.lease == lease:
                 self._etcd.resign(self._state + ELECTION, f"{self._state}{ELECTION}/{key}", entry)
+                self.hurry()
                 return True
         return False
 

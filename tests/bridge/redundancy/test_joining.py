@@ -15,6 +15,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from bridge.cli.check import check
 from bridge.errors import UserError
 from bridge.events import EventKind
+from bridge.last_exchange import uptime
 from bridge.mapping.loader import load
 from bridge.mapping.problems import MappingError
 from bridge.redundancy.differences import differences, fingerprint
@@ -189,3 +190,13 @@ async def test_tls_and_a_login_with_rights_to_the_pairs_keys_alone(tmp_path):
         await site.start("b", Role.STANDBY, tls=tls, **login)
         await until(lambda: roles_seen(a) == {"b": Role.STANDBY})
         assert await pair_of(a).hand_over("test") == "b"
+
+
+async def test_a_standby_does_not_wait_for_etcd_to_sweep_up_a_lease_that_has_run_out(tmp_path):
+    """The sweep comes every 0.5 s. This lease would outlast the test, so only the standby can have removed the key."""
+    async with site_of(tmp_path, NO_DEVICES, Etcd(tmp_path / "etcd", members=1), lease=300) as site:
+        await site.skip_first_wait()
+        a, b = await site.pair()
+        a.route.cut()
+        pair_of(b)._candidate.predecessor.see_lease_run_out(uptime())
+        await has_role(b, Role.ACTIVE)
