@@ -72,12 +72,20 @@ def forker(pytestconfig, tmp_path_factory):
         forker.stop()
 
 
-@pytest.fixture(autouse=True)
-def forked_processes(request, monkeypatch):
-    """The command and its workers start without importing again. tests/forking/client.py says how, and when not."""
+@pytest.fixture(autouse=True, scope="module")
+def forker_of_file(request):
+    """None where processes start afresh. Starting the forker blocks, so it must come before a file's shared bridge."""
     measures = any(request.path.is_relative_to(ROOT / "tests" / folder) for folder in ("faults", "benchmarks"))
-    if not (measures or request.node.get_closest_marker("fresh_processes") or os.environ.get("FRESH_PROCESSES")):
-        monkeypatch.setattr(subprocess, "_fork_exec", request.getfixturevalue("forker").fork_exec)
+    if measures or os.environ.get("FRESH_PROCESSES"):
+        return None
+    return request.getfixturevalue("forker")
+
+
+@pytest.fixture(autouse=True)
+def forked_processes(request, monkeypatch, forker_of_file):
+    """The command and its workers start without importing again. tests/forking/client.py says how, and when not."""
+    if forker_of_file and not request.node.get_closest_marker("fresh_processes"):
+        monkeypatch.setattr(subprocess, "_fork_exec", forker_of_file.fork_exec)
 
 
 @pytest.fixture(autouse=True, scope="session")
