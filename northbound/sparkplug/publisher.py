@@ -9,6 +9,7 @@
 """
 
 import asyncio
+import math
 import time
 from collections import defaultdict
 from collections.abc import Container, Iterable
@@ -37,6 +38,8 @@ from northbound.sparkplug.settings import SparkplugSettings
 
 JUST_NOW = 1.0
 """A birth is stamped now. It stands in for a change that is at most this old; an older one is also stored."""
+LATEST_READ = 12.0
+"""The longest time from a read until its value is here, if the worker and then this process stall."""
 RETRY_BIRTHS = 300.0
 _ENVELOPE = 32
 """The bytes of a payload beside its metrics, and of a PUBLISH beside its topic and payload."""
@@ -53,7 +56,7 @@ class Publisher(BrokerSession):
         self.birth_due = True
         """No DATA may be sent until the next NBIRTH."""
         self.born: dict[str, float] = {}
-        """The time in each owner's birth."""
+        """The time in each owner's birth, while values that were read before it can still come. Later, -inf."""
         self._bridge = bridge
         self._seq = 0
         self._retry_births_at = 0.0
@@ -87,6 +90,9 @@ class Publisher(BrokerSession):
         for owner, parcel in parcels.items():
             await self._data(owner, parcel)
         self.outbox.recall()
+        for owner, born_at in self.born.items():
+            if not born_at <= now < born_at + LATEST_READ:
+                self.born[owner] = -math.inf
         for owner in sorted(self.born.keys() - alive):
             if not (self.birth_due or (owner in self._born_for_history and self.outbox.has_backlog)):
                 await self._death(owner)
@@ -259,9 +265,11 @@ class Publisher(BrokerSession):
 
     def _readings(self, owner: str, parcel: Parcel) -> Iterable[codec.Reading]:
         # A value may have been read just before the birth. A host would ignore it as older than the birth's.
-        earliest = 0 if parcel.historical else min(self.born[owner], time.time())
+        # A much earlier time comes from a clock that was set back, and the birth's time would be false.
+        born_at = -math.inf if parcel.historical else min(self.born[owner], time.time())
         for name, moment, quality, kind, value in parcel.entries:
-            yield self.catalog.by_tag[name].label, max(moment, earliest), quality, kind, value
+            stamp = born_at if born_at - LATEST_READ < moment < born_at else moment
+            yield self.catalog.by_tag[name].label, stamp, quality, kind, value
 
     def _room(self, owner: str) -> int:
         """The bytes for the metrics of one message. A limit that the broker has not told is above its largest birth."""

@@ -2,13 +2,14 @@
 
 import re
 import time
+from types import SimpleNamespace
 
 import pytest
 
 from bridge.points import Point
 from bridge.tags import TagSpec
 from bridge.values import DataType, Quality
-from northbound.sparkplug import session
+from northbound.sparkplug import publisher, session
 from northbound.sparkplug.names import place
 from northbound.sparkplug.settings import SparkplugSettings
 from tests.northbound.sparkplug.test_delivery import node, store
@@ -29,7 +30,7 @@ async def test_births_are_stamped_now_and_no_later_value_is_older(tmp_path, brok
     async with node(tmp_path, broker.url, {"oven": ["heat", "fan", "_status.errors"]}) as rig:
         await host.hears("DBIRTH")
         rig.set("oven.heat", 1)
-        rig.set("oven.fan", 1, age=30)
+        rig.set("oven.fan", 1, age=8)
         data = await host.hears("DDATA")
         for birth in host.messages("NBIRTH") + host.messages("DBIRTH"):
             (stamp,) = {metric["timestamp"] for metric in birth.payload["metrics"]}
@@ -37,6 +38,25 @@ async def test_births_are_stamped_now_and_no_later_value_is_older(tmp_path, brok
             assert "Properties/Simulated" not in birth.metrics
         assert [metric["name"] for metric in data.payload["metrics"]] == ["fan", "heat"]
         assert data.metrics["fan"]["timestamp"] == stamp
+
+
+async def test_a_value_from_a_time_when_the_clock_was_behind_does_not_get_the_time_of_the_birth(
+    tmp_path, broker, host, monkeypatch
+):
+    await broker.start()
+    await host.connect(broker)
+    async with node(tmp_path, broker.url) as rig:
+        (birth,) = (await host.hears("DBIRTH")).payload["metrics"]
+        rig.set("oven.heat", 1, age=3600)
+        assert (await host.hears("DDATA")).metrics["heat"]["timestamp"] < birth["timestamp"] - 3_500_000
+
+        # The birth is now 25 s ago. The clock goes back by 30 s for one read.
+        monkeypatch.setattr(publisher, "time", SimpleNamespace(time=lambda: time.time() + 25, monotonic=time.monotonic))
+        rig.set("oven.heat", 2, age=-25)
+        await host.hears("DDATA", 2)
+        rig.set("oven.heat", 3, age=5)
+        await host.hears("DDATA", 3)
+        assert host.metrics("heat")[-1]["timestamp"] < birth["timestamp"]
 
 
 async def test_data_stops_at_a_rebirth_request_that_follows_a_birth(tmp_path, broker, host, monkeypatch):
