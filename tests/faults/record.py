@@ -47,13 +47,6 @@ class Clock:
         return min(reading + real - since, self._marks[place][1] if place < len(self._marks) else math.inf)
 
 
-def wall_minus_monotonic():
-    while True:
-        before, wall, after = time.monotonic(), time.time(), time.monotonic()
-        if after - before < 0.001:
-            return wall - before
-
-
 @dataclass(slots=True)
 class Span:
     """A value, from the earliest to the latest moment at which the device can have held it."""
@@ -81,7 +74,7 @@ class Sight(NamedTuple):
     status: str
     value: float | None = None
     stamps: tuple[float, ...] = ()
-    """The source timestamp, as each setting that the bridge's clock has had would mean it."""
+    """The source timestamp, by the campaign's clock. It has several meanings after a step of the bridge's clock."""
 
 
 @dataclass(slots=True)

@@ -124,7 +124,7 @@ class Servers:
     def note_change(self, name, value, stamp):
         if name in self._names and (name, stamp) not in self._served.changes:
             now = self.site.now()
-            at = max((moment for moment in self.site.moments(stamp) if moment < now + 0.1), default=now)
+            at = max((moment for moment in self.site.clock.moments(stamp) if moment < now + 0.1), default=now)
             self._served.changes[name, stamp] = Change(name, value, stamp, at)
 
     def note_stop(self, how):
@@ -163,7 +163,9 @@ class Servers:
 
     def _note_sample(self, name, value, time):
         stamp = time.timestamp()
-        self._served.deliver(Delivery(HISTORY, STORED, name, value, self.site.now(), stamp, self.site.moments(stamp)))
+        self._served.deliver(
+            Delivery(HISTORY, STORED, name, value, self.site.now(), stamp, self.site.clock.moments(stamp))
+        )
 
 
 async def _end(task):

@@ -1,13 +1,11 @@
 """The installed bridge and its simulators, with a record of what the simulators hold."""
 
 import asyncio
-import bisect
 import contextlib
 import csv
 import io
 import itertools
 import json
-import math
 import os
 import signal
 import struct
@@ -18,7 +16,8 @@ from pathlib import Path
 import aiohttp
 import psutil
 
-from tests.faults.record import Breach, Clock, Record, Take, Usage, wall_minus_monotonic
+from tests.faults.bridge_clock import BridgeClock
+from tests.faults.record import Breach, Clock, Record, Take, Usage
 from tests.northbound.opcua.client import add_user
 from tests.plant import Plant, execute, free_port, until
 
@@ -36,9 +35,7 @@ class Site:
         self.now = Clock()
         self.record = Record(standstills=self.now.standstills)
         self.ports = {server: free_port() for server in ("opcua", "modbus", "web")}
-        self.clock_offsets = [0]
-        """Each that the bridge's clock has had."""
-        self._clock_settings = [(-math.inf, 0)]
+        self.clock = BridgeClock(self.now)
         self.servers = None
         """A campaign that also tries the servers sets this before it enters the site."""
         self._reloading = asyncio.Lock()
@@ -134,22 +131,9 @@ class Site:
 
     def set_clock(self, offset):
         """For the bridge's processes only."""
-        if offset not in self.clock_offsets:
-            self.clock_offsets.append(offset)
-        self._clock_settings.append((self.now(), offset))
+        self.clock.step(offset)
         with (self.plant.folder / "clock").open("r+b") as file:
             file.write(struct.pack("q", offset))
-
-    def moments(self, stamp):
-        """The times at which the bridge's clock showed `stamp`, by the campaign's clock."""
-        now, real = self.now(), stamp - wall_minus_monotonic()
-        found = []
-        for offset in self.clock_offsets:
-            moment = self.now.at(real - offset)
-            near = (bisect.bisect(self._clock_settings, (moment + error,)) - 1 for error in (-0.2, 0.2))
-            if -1 < moment < now + 0.2 and any(self._clock_settings[place][1] == offset for place in near):
-                found.append(moment)
-        return tuple(found)
 
     async def metrics(self):
         """Each series, and the sum of each family, without the prefix."""
@@ -220,6 +204,7 @@ class Site:
         may_drop = [(subject, "output") for subject in self.subjects if subject.watchdog]
         while True:
             now = self.now()
+            self.clock.follow()
             self._look(may_drop)
             if now - moved >= INPUT_PERIOD:
                 moved, count = now, next(counts)

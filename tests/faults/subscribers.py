@@ -80,7 +80,7 @@ class Subscriber:
 
     def _note(self, kind, name, value, arrived, stamp=0.0):
         if name in self._names:
-            moments = self._site.moments(stamp) if stamp else ()
+            moments = self._site.clock.moments(stamp) if stamp else ()
             delivery = Delivery(self.route, kind, name, value, arrived, stamp, moments)
             self._site.record.served.deliver(delivery)
             if kind != STORED:
@@ -223,7 +223,7 @@ class SparkplugHost(Subscriber):
 
     def _check_birth_time(self, arrived, topic, metrics):
         for stamp in {metric["timestamp"] for metric in metrics}:
-            if not any(moment > self._died - DEATH_DELAY for moment in self._site.moments(stamp / 1000)):
+            if not any(moment > self._died - DEATH_DELAY for moment in self._site.clock.moments(stamp / 1000)):
                 self._site.record.served.disorders.append((arrived, f"{topic} has a time before the last NDEATH"))
 
     def _cannot_place(self, arrived, why):

@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.faults.bridge_clock import BridgeClock
 from tests.faults.checker import Checker
 from tests.faults.record import GONE, GOOD, LONGEST_STEP, Clock, Episode, Record, Sight, Take, Write
 from tests.faults.subjects import BY_NAME, BYSTANDER, PROMISED
@@ -120,6 +121,28 @@ def test_the_clock_leaves_out_a_standstill():
     assert [clock.at(100.02), clock.at(102), clock.at(103.05)] == pytest.approx(
         [0.02, 0.05 + LONGEST_STEP, 0.1 + LONGEST_STEP]
     )
+
+
+def test_timestamps_keep_their_meaning_when_the_computers_own_clock_is_corrected():
+    state = {"real": 100, "lead": 5000}
+    clock = Clock(lambda: state["real"])
+    bridge = BridgeClock(clock, lambda: state["real"], lambda: state["lead"])
+
+    def run(seconds):
+        for _ in range(seconds * 20):
+            state["real"] += 0.05
+            clock()
+            bridge.follow()
+
+    run(10)
+    state["lead"] += 11
+    run(10)
+    bridge.step(-30)
+    run(10)
+    assert bridge.moments(5100.5) == pytest.approx([0.5])
+    assert bridge.moments(5126) == pytest.approx([15])
+    assert bridge.moments(5105) == pytest.approx([5, 24])
+    assert bridge.moments(5115) == bridge.moments(5140) == ()
 
 
 def test_a_standstill_of_the_worker_adds_to_the_age_only_until_it_must_be_noticed():

@@ -3,12 +3,13 @@
 import asyncio
 import contextlib
 import itertools
+import math
 
 from asyncua import Client, ua
 from pymodbus.client import AsyncModbusTcpClient
 from pymodbus.exceptions import ModbusException
 
-from tests.faults.record import GONE, GOOD, Sight, Write, wall_minus_monotonic
+from tests.faults.record import GONE, GOOD, Sight, Write
 from tests.faults.site import USER
 from tests.northbound.opcua.client import PASSWORD, node
 from tests.plant import PATIENCE
@@ -16,6 +17,8 @@ from tests.plant import PATIENCE
 READ_PERIOD = 0.2
 MODBUS_PERIOD = 0.2
 WRITE_PAUSE = (0.2, 0.9)
+NEVER = -math.inf
+"""The time of a timestamp that the bridge's clock has not shown."""
 TAGS = ("input", "output")
 LOST = (OSError, ua.UaError, ModbusException)
 """What the clients raise when the bridge goes away."""
@@ -144,8 +147,7 @@ class Witnesses:
     def _saw(self, asked, via, name, data):
         site, stamps = self._site, ()
         if data.SourceTimestamp:
-            real = data.SourceTimestamp.timestamp() - wall_minus_monotonic()
-            stamps = tuple(site.now.at(real - offset) for offset in site.clock_offsets)
+            stamps = site.clock.moments(data.SourceTimestamp.timestamp()) or (NEVER,)
             if site.servers and data.StatusCode.is_good():
                 site.servers.note_change(name, data.Value.Value, data.SourceTimestamp.timestamp())
         self._note(Sight(asked, site.now(), via, *name.split("."), data.StatusCode.name, data.Value.Value, stamps))
