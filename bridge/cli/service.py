@@ -7,6 +7,7 @@ import os
 import resource
 import signal
 import socket
+import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -27,6 +28,8 @@ from bridge.worker import memory
 
 COLLECTOR_THRESHOLDS = 10_000, 5, 20
 """With Python's own, subscribing to 100,000 tags brings several full collections, and each stops all servers."""
+SWITCH_INTERVAL = 0.001
+"""While a thread reads a large mapping, the loop waits this long after each system call. Python's own is 5 ms."""
 POLL = 1.0
 TIDY_PERIOD = 10.0
 MOST_FILES_NAMED = 10
@@ -75,6 +78,7 @@ class Service:
             loop.add_signal_handler(number, self._stop)
         _raise_descriptor_limit()
         gc.set_threshold(*COLLECTOR_THRESHOLDS)
+        sys.setswitchinterval(SWITCH_INTERVAL)
         async with contextlib.AsyncExitStack() as stack:
             stack.callback(self._reloader.close)
             content = await self._reloader.first_content()

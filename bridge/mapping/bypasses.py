@@ -37,7 +37,8 @@ def find_bypasses(
     config: DeviceConfig, tags: list[TagSpec], actions: Iterable[ActionSpec], offer: Offer
 ) -> Iterator[_Warning]:
     """For each guarded tag, one warning of other tags and one of actions."""
-    read_only = {name.lower() for name, key in Entries.of(config.tags).with_key("access").items() if key is Access.R}
+    access = Entries.of(config.entries).with_key("access")
+    read_only = {name.lower() for name, key in access.items() if key is Access.R}
     guarded = [
         tag
         for tag in tags

@@ -133,8 +133,18 @@ class CoreKeys(Settings):
     """Options for the simulator, used only by `simulate` and `run --simulate`."""
 
 
+class _HasEntries:
+    """Drivers and servers get the entries as a dictionary. It is large, so it is made only if one asks for it."""
+
+    entries: Mapping[str, TagSettings]
+
+    @functools.cached_property
+    def tags(self) -> Mapping[str, TagSettings]:
+        return dict(self.entries)
+
+
 @dataclass(frozen=True)
-class DeviceConfig:
+class DeviceConfig(_HasEntries):
     """A device's entry in the mapping, after it has been checked."""
 
     name: str
@@ -145,10 +155,16 @@ class DeviceConfig:
     description: str = ""
     expose: Expose = Expose.ALL
     writable: tuple[str, ...] = ()
-    tags: Mapping[str, TagSettings] = field(default_factory=dict)
+    tags: Mapping[str, TagSettings] = field(default_factory=dict, compare=False)
+    """The entries under `tags`, as a `dict`."""
     enabled: bool = True
     derived: dict[str, DerivedSettings] = field(default_factory=dict)
     """The entries of the section `derived`, which servers see as one more device. Empty for a real device."""
+    entries: Mapping[str, TagSettings] = field(init=False, repr=False)
+    """The same as `tags`, in much less memory."""
+
+    def __post_init__(self) -> None:
+        vars(self)["entries"] = vars(self).pop("tags")
 
     def same_connection(self, other: "DeviceConfig") -> bool:
         """Whether a running driver can carry on under `other`."""

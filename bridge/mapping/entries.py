@@ -71,19 +71,6 @@ class Entries(Mapping[str, TagSettings]):
         own = {"address": self._addresses[place], "description": self._descriptions[place]}
         return self._rules[place].model_copy(update={key: text for key, text in own.items() if text is not None})
 
-    def __reversed__(self) -> Iterator[str]:
-        return reversed(self._names)
-
-    def copy(self) -> dict[str, TagSettings]:
-        """Like `|`, this is for servers that take the entries for a dictionary."""
-        return dict(self)
-
-    def __or__(self, other: Mapping[str, TagSettings]) -> dict[str, TagSettings]:
-        return {**self, **other}
-
-    def __ror__(self, other: Mapping[str, TagSettings]) -> dict[str, TagSettings]:
-        return {**other, **self}
-
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Entries):
             return super().__eq__(other)

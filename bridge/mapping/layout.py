@@ -57,7 +57,7 @@ def lay_out(config: DeviceConfig, known: Known) -> Layout:
     layout.actions = {a.address: ActionSpec(a, a.harmless or allows(a.address)) for a in offer.actions}
     layout.streams = {s.address: StreamSpec(s, allows(s.address)) for s in offer.streams}
 
-    entries = Entries.of(config.tags)
+    entries = Entries.of(config.entries)
     if entries:
         _add_listed(entries, _Points(config, known, offer), allows, tags, layout)
     _add_alarms(config, entries, tags, layout)

@@ -49,8 +49,10 @@ def load(
     root = read_tree(path, problems, source)
     if not isinstance(root, dict):
         raise problems.fatal(1, "this is not a mapping. One starts with `version: 1` and has `devices:`.")
-    mapping = _Loader(path, state, overrides, problems).read(root)
+    loader = _Loader(path, state, overrides, problems)
+    mapping = loader.read(root)
     problems.raise_any()
+    loader.free_entries()
     mapping.warnings = problems.all
     mapping.sha256 = hashlib.sha256(
         source if isinstance(source, bytes) else source.encode(errors="replace")
@@ -80,6 +82,7 @@ class _Loader:
         self._tag_keys = [*TagSettings.known_keys(), *self._tag_shapes]
         self._rules = RuleChecker(self._tag_shapes)
         self._claims: dict[str, str] = {}
+        self._tag_tables: list[dict[str, Any]] = []
         self._tag_count = self._point_count = 0
 
     def read(self, root: dict[str, Any]) -> LoadedMapping:
@@ -104,6 +107,12 @@ class _Loader:
         for section, plugin in mapping.plugins.items():
             plugin.check(mapping.sections[section], mapping, self._state, self._problems)
         return mapping
+
+    def free_entries(self) -> None:
+        """One by one. If they all went with the file's tree, no other thread could run meanwhile."""
+        for table in self._tag_tables:
+            while table:
+                table.popitem()
 
     def _redundancy(self, entry: Any) -> None:
         settings = self._mapping.redundancy = self._validate(RedundancySettings, entry, [REDUNDANCY])
@@ -131,8 +140,11 @@ class _Loader:
             self._problems.add(path, "this device has no simulator running. Restart the bridge to add it.")
             return
         entry.update((self._overrides or {}).get(name, {}))
-        core = self._validate(CoreKeys, {key: entry[key] for key in CoreKeys.known_keys() if key in entry}, path)
-        tags = self._tags(name, entry.get("tags") if isinstance(entry.get("tags"), dict) else {})
+        core_keys = {key: entry[key] for key in CoreKeys.known_keys() if key in entry}
+        entries = core_keys.pop("tags") if isinstance(entry.get("tags"), dict) else {}
+        core = self._validate(CoreKeys, core_keys, path)
+        tags = self._tags(name, entries)
+        self._tag_tables.append(entries)
         self._server_keys(name, entry, path)
         driver = self._plugin("drivers", core.driver, (*path, "driver")) if core else None
         if driver is None:

@@ -1,9 +1,14 @@
 """Stops a mapping that is too large before it has used up the memory. A few lines can declare millions of points."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import TypeVar
+
+T = TypeVar("T")
+
+SMALL = 5000
 
 
 class TooLarge(Exception):
@@ -27,6 +32,13 @@ def room_for(points: int, tags: int) -> Iterator[None]:
         yield
     finally:
         _room.reset(token)
+
+
+def if_small(make: Callable[[], T]) -> T | None:
+    """What `make` gives, or None if it makes so many points or tags that it would hold up an event loop."""
+    with contextlib.suppress(TooLarge), room_for(SMALL, SMALL):
+        return make()
+    return None
 
 
 def count_point() -> None:

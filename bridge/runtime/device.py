@@ -19,12 +19,15 @@ from bridge.events import Event, EventKind, Events
 from bridge.mapping.config import DeviceConfig
 from bridge.mapping.entries import Entries
 from bridge.mapping.layout import Layout, lay_out
+from bridge.mapping.size import if_small
+from bridge.runtime.backlog import Backlog
 from bridge.runtime.store import TagStore
 from bridge.signals import Signal
 from bridge.tags import COUNTERS, STATUS, Tag
 from bridge.text import hide_credentials
 from bridge.trace import TraceEntry
 from bridge.values import BAD, Outcome, Quality, Value, Verdict
+from bridge.worker import memory
 from bridge.worker import messages as m
 from bridge.writes import QUEUE_LIMIT, QUEUE_WAIT
 
@@ -73,6 +76,8 @@ class Device:
         self._revision = 0
         self._first_run = True
         self._pending: dict[int, asyncio.Future[Outcome]] = {}
+        self._backlog = Backlog(self._handle, self._prepare_discovered)
+        self._prepared: tuple[Known, Layout] | None = None
 
     @property
     def tags(self) -> dict[str, Tag]:
@@ -112,6 +117,7 @@ class Device:
 
     def take_known(self, known: Known, layout: Layout) -> None:
         """On a standby: take what the active bridge has discovered."""
+        self._backlog.finish()
         self.known = known
         self.reconfigure(self.config, known, layout)
         self.discovered.emit(self)
@@ -128,6 +134,7 @@ class Device:
         if self.standby and not self.disabled:
             reason = STANDBY
         self._unavailable = reason
+        self._backlog.finish()
         self._store.partly_read.discard(self.name)
         self.believe_until(math.inf)  # what is left Good is the bridge's own word
         if self.disabled:
@@ -182,8 +189,9 @@ class Device:
 
     def disconnect(self, reason: str) -> None:
         """The run has ended for certain, so what is still unanswered can no longer be sent."""
-        self._send, self._numbered = None, []
+        self._send = None
         self.suspend(reason)
+        self._numbered = []
         self.run, self._first_run = next(_numbers), False
         for ticket in list(self._pending):
             self._settle(ticket, Outcome(Verdict.TIMEOUT, reason))
@@ -196,6 +204,7 @@ class Device:
 
     def reconfigure(self, config: DeviceConfig, known: Known, layout: Layout) -> None:
         """Take new tags, or while disconnected new settings too. `layout` is what `config` and `known` make."""
+        self._backlog.finish()
         if config.driver_name != self.config.driver_name:
             self.known = {}
         self.config = config
@@ -206,7 +215,7 @@ class Device:
     def _configure(self) -> None:
         self._revision += 1
         if self._send:
-            config = pickle.dumps(replace(self.config, tags=Entries.of(self.config.tags).for_worker()))
+            config = pickle.dumps(replace(self.config, tags=Entries.of(self.config.entries).for_worker()))
             self._send(m.Configure(self.run, self._revision, config, self.known, self.exchange_times))
 
     def request(self, job: m.Job, wait: float | None = None) -> asyncio.Future[Outcome]:
@@ -216,6 +225,8 @@ class Device:
             answer.set_result(Outcome(Verdict.NO_COMMUNICATION, f"the device is {self.disabled}"))
         elif self._send is None or (self._unavailable and not isinstance(job, m.Detach)):
             answer.set_result(Outcome(Verdict.NO_COMMUNICATION, self._unavailable))
+        elif self._backlog.has_discovery and not isinstance(job, m.Detach):  # its address may now mean another point
+            answer.set_result(Outcome(Verdict.NO_COMMUNICATION, "the device's tags are being made anew"))
         elif len(self._pending) >= QUEUE_LIMIT and not isinstance(job, m.Detach):
             self.counts["refused"] += 1
             answer.set_result(Outcome(Verdict.QUEUE_FULL, f"{QUEUE_LIMIT} requests are already waiting"))
@@ -240,6 +251,14 @@ class Device:
         return leave
 
     def handle(self, message: Any) -> None:
+        if self._backlog.is_active:
+            self._backlog.add(message)
+        elif type(message) is m.Discovered:
+            self._begin_discovery(message)
+        else:
+            self._handle(message)
+
+    def _handle(self, message: Any) -> None:
         match message:
             case m.Changes(_, read_at, quality, numbers, values, more) if not self._unavailable:
                 self._note_partly_read(more)
@@ -270,9 +289,24 @@ class Device:
             case _:
                 self._pass_on(message)
 
+    def _begin_discovery(self, message: m.Discovered) -> None:
+        if layout := if_small(lambda: lay_out(self.config, message.known)):
+            self._prepared = message.known, layout
+            self._handle(message)
+        else:
+            shows_values = any(tag._quality < BAD and not tag.spec.status for tag in self.tags.values())
+            self._backlog.begin(message, shows_values, self.config.settings.patience)
+
+    async def _prepare_discovered(self, known: Known) -> None:
+        with memory.building(memory.MAX_AFTER_RELOAD):
+            layout = await asyncio.to_thread(lay_out, self.config, known)
+            self._prepared = known, layout
+            await self._store.prepare_device(self.name, layout.tags)
+
     def _take_discovered(self, known: Known) -> None:
+        prepared, self._prepared = self._prepared, None
         self.known = known
-        self.layout = lay_out(self.config, known)
+        self.layout = prepared[1] if prepared and prepared[0] is known else lay_out(self.config, known)
         self.show()
         for keys, mistake in self.layout.mistakes:
             log.warning(mistake, key=".".join(("devices", self.name, *keys)))

@@ -73,10 +73,14 @@ class TagStore:
         """Do the slow part of `define` beforehand, for these devices, while the servers go on answering."""
         self._prepared = {}
         for device, own in specs.items():
-            if len(own) >= _WORTH_PREPARING:
-                freshness = self.freshness.get(device) or Freshness()
-                before = self.devices.get(device)
-                self._prepared[device] = await asyncio.to_thread(Redefinition, device, before, own, freshness)
+            await self.prepare_device(device, own)
+
+    async def prepare_device(self, device: str, specs: Sequence[TagSpec]) -> None:
+        """The same for one more device."""
+        if len(specs) >= _WORTH_PREPARING:
+            freshness = self.freshness.get(device) or Freshness()
+            before = self.devices.get(device)
+            self._prepared[device] = await asyncio.to_thread(Redefinition, device, before, specs, freshness)
 
     async def prepare_removal(self, device: str) -> None:
         """The same for a device that is about to get `NO_TAGS`."""

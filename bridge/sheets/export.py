@@ -114,7 +114,7 @@ def _add_alarm_cells(mapping: LoadedMapping, rows: dict[str, dict[str, str]]) ->
     entries = {
         f"{device}.{name}".lower(): entry
         for device, config in mapping.devices.items()
-        for name, entry in config.tags.items()
+        for name, entry in config.entries.items()
         if entry.alarms
     }
     for name, row in rows.items():

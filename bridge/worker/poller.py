@@ -14,11 +14,13 @@ from bridge.driver import Host, Known
 from bridge.errors import DeviceError, InUse, Unreachable
 from bridge.mapping.config import DeviceConfig
 from bridge.mapping.layout import Layout, lay_out
+from bridge.mapping.size import if_small
 from bridge.points import Offer
 from bridge.priority_lock import Urgency, urgency
 from bridge.tags import TagSpec
 from bridge.trace import TraceEntry
 from bridge.wakeup import Wakeup
+from bridge.worker import memory
 from bridge.worker.channel import MessagePipe
 from bridge.worker.fence import fence
 from bridge.worker.health import DeviceHealth, Station
@@ -57,6 +59,9 @@ class Poller(Host):
         self._annotation: list[str] = []
         self._tags: list[TagSpec] = []
         self._exchange_times: dict[str, float] = {}
+        self._is_opening = False
+        self._adopted = self.known
+        """What was known when the present tags were made."""
         self.park = False
         """Set before `run` is cancelled, if this is a clean stop."""
 
@@ -66,10 +71,13 @@ class Poller(Host):
 
     def remember(self, known: Known) -> None:
         known = json.loads(json.dumps(known))  # as it will be after a restart
-        if known != self.known:
-            prepared = self.prepare(self._config, known)
-            self.known = known
-            self._channel.send(Discovered(self._run, known))
+        if known == self.known:
+            return
+        prepare = partial(self.prepare, self._config, known)
+        # Nothing is read or written while the device opens, so many tags can wait for `_open_and_discover`.
+        prepared = if_small(prepare) if self._is_opening else prepare()
+        self.known = known
+        if prepared:
             self.adopt(self._revision, self._config, *prepared)
 
     def station_lost(self, station: str, reason: str) -> None:
@@ -102,6 +110,9 @@ class Poller(Host):
 
     def adopt(self, revision: int, config: DeviceConfig, layout: Layout, schedule: Schedule, names: bytes) -> None:
         self._revision, self._config = revision, config
+        if self.known is not self._adopted:
+            self._adopted = self.known
+            self._channel.send(Discovered(self._run, self.known))
         stations = self._health.stations
         device = stations[""]
         for name in stations.keys() - {"", *layout.stations}:
@@ -148,7 +159,7 @@ class Poller(Host):
     async def _connect(self, device: Station) -> None:
         self._tries += 1
         try:
-            await self._health.attempt(self._open)
+            await self._open_and_discover()
             device.open = True
             device.lost.clear()
             await self._serve(device)
@@ -166,6 +177,24 @@ class Poller(Host):
                 await self._wind_up(self._driver.park())
             device.open = False
             await self._wind_up(self._driver.close())
+
+    async def _open_and_discover(self) -> None:
+        """A thread makes the tags of a large discovery, so that the worker's other devices keep their cycles."""
+        self._is_opening = True
+        try:
+            await self._health.attempt(self._open)
+            while self.known is not self._adopted:
+                config, known = self._config, self.known
+                with memory.building():
+                    prepared = await asyncio.to_thread(self.prepare, config, known)
+                if config is self._config and known is self.known:
+                    self.adopt(self._revision, config, *prepared)
+        except Exception:
+            known, self.known, self._is_opening = self.known, self._adopted, False
+            self.remember(known)  # what was discovered holds, although the device did not open
+            raise
+        finally:
+            self._is_opening = False
 
     async def _open(self) -> None:
         try:

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import json
 import pickle
 import types
 
@@ -110,6 +111,9 @@ def test_entries_with_the_same_rules_keep_what_is_their_own(tmp_path):
     assert config.tags["a"].model_dump(exclude_unset=True) == {"address": "DINT1", "unit": "V", "description": "One"}
     assert config == pickle.loads(pickle.dumps(config)) == load(tmp_path, source=PIC + text).devices["d"]
     assert config.tags.copy() == config.tags | {} == {} | config.tags == dict(config.tags)
+    assert type(config.tags) is dict  # as in version 0.1.0
+    assert json.loads(json.dumps(config.tags, default=dict))["a"]["description"] == "One"
+    assert dataclasses.replace(config, tags={}) != config == dataclasses.replace(config)
     assert list(reversed(config.tags)) == list(config.tags)[::-1]
     for old, new in (("One", "Two"), ("DINT1", "DINT5"), ("UNIT: V", "UNIT: A"), ("e: {", "f: {")):
         assert config != load(tmp_path, source=PIC + text.replace(old, new)).devices["d"]
