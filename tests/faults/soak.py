@@ -5,6 +5,7 @@ import gc
 import logging
 import os
 import pickle
+import signal
 import sys
 import tempfile
 import time
@@ -31,11 +32,15 @@ ALL_SWITCHES_IN = 20
 
 
 async def soak(campaign, seconds, fatal_share):
-    """Processes are killed only at first: those that live through the rest show whether anything leaks."""
-    began = time.monotonic()
+    """Processes are killed only at first: those that live through the rest show whether anything leaks.
+
+    SIGTERM ends the run after the faults that are under way. Returns whether the run lasted its whole time.
+    """
+    began, ended_early = time.monotonic(), asyncio.Event()
+    asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, ended_early.set)
 
     def past(share):
-        return lambda: time.monotonic() - began > share * seconds
+        return lambda: ended_early.is_set() or time.monotonic() - began > share * seconds
 
     async def sample():
         campaign.record.usage += await campaign.measure()
@@ -53,6 +58,7 @@ async def soak(campaign, seconds, fatal_share):
             group.create_task(campaign.strike_brokers(past(1)))
             group.create_task(host())
         await campaign.site.list_addresses()
+    return not ended_early.is_set()
 
 
 def report_switches(campaign):
@@ -109,7 +115,7 @@ def main(minutes, seed, slack, fatal, devices):
     campaign = Campaign(folder, seed, subjects, long=True, slack=slack, servers=True)
     began = os.times().elapsed
     try:
-        asyncio.run(soak(campaign, minutes * 60, fatal))
+        is_whole = asyncio.run(soak(campaign, minutes * 60, fatal))
     finally:
         (folder / "bridge.log").write_text("\n".join(campaign.site.log))
         (folder / "record.pickle").write_bytes(pickle.dumps(campaign.record))
@@ -120,6 +126,8 @@ def main(minutes, seed, slack, fatal, devices):
     breaches = checker.breaches()
     click.echo("\n".join([*report(campaign, checker), campaign.explain(breaches, 200)]))
     untried = minutes >= ALL_SWITCHES_IN and never_on(campaign.record, campaign.subjects)
+    if not is_whole:
+        sys.exit("The run was ended early.")
     sys.exit(bool(breaches or untried))
 
 
