@@ -14,6 +14,7 @@ from bridge.cli.service import Service
 from bridge.runtime import logs
 from bridge.runtime.core import Bridge
 from bridge.storage.folder import State
+from bridge.worker import memory
 
 _log_level = click.option(
     "--log-level",
@@ -32,6 +33,7 @@ _log_level = click.option(
 @_log_level
 def run(path: Path, state: State, simulate: bool, allow_remote_broker: bool, watch: bool, log_level: str) -> None:
     """Run the bridge. SIGTERM stops it, and SIGHUP reloads the mapping."""
+    memory.use_one_heap()
     logs.configure(log_level)
     uvloop.run(Service(path, state, simulate=simulate, watch=watch, allow_remote_broker=allow_remote_broker).run())
 
@@ -47,6 +49,7 @@ def demo(state: State, listen: tuple[str, ...], log_level: str) -> None:
         if section.lower() not in ("opcua", "modbus", "web") or not endpoint:
             raise click.BadParameter("give opcua, modbus or web, then = and a port.", param_hint="--listen")
         os.environ[f"DEMO_{section.upper()}"] = endpoint  # the demo's mapping reads these
+    memory.use_one_heap()
     logs.configure(log_level)
     uvloop.run(Service(Path(str(files("bridge") / "demo.yaml")), state, simulate=True).run(_welcome))
 

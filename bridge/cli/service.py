@@ -165,6 +165,7 @@ class Service:
             await bridge.reload(who, self._overrides, content)
         finally:
             notify("READY=1")
+        await memory.give_back()
 
     def _stop(self) -> None:
         self._stopping.set()

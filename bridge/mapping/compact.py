@@ -9,6 +9,7 @@ import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from operator import attrgetter
 from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
 T = TypeVar("T")
 
@@ -73,9 +74,12 @@ def one_of_each_sort(objects: Sequence[Any]) -> list[Any]:
 
 
 def _sharer(names: list[str]) -> Callable[..., Any]:
-    """Values are told apart by identity, since `1 == True` and `(0, 1) == (0.0, 1.0)`. A record keeps them alive."""
-    record_class = dataclasses.make_dataclass("Shared", names, slots=True, eq=False, repr=False)
-    records: dict[tuple[int, ...], Any] = {}
+    """Values are told apart by identity, since `1 == True` and `(0, 1) == (0.0, 1.0)`. A record keeps them alive.
+
+    A record is forgotten with the last object that has it. Else each reload would leave the old mapping's values here.
+    """
+    record_class = dataclasses.make_dataclass("Shared", names, slots=True, weakref_slot=True, eq=False, repr=False)
+    records: WeakValueDictionary[tuple[int, ...], Any] = WeakValueDictionary()
 
     def share(*values: Any) -> Any:
         key = tuple(map(id, values))

@@ -83,6 +83,12 @@ class _Client(paho.Client):
             packet[2] = _OTHER_ERROR
         return super()._handle_pubackcomp(cmd)
 
+    def _handle_on_message(self, message: paho.MQTTMessage) -> None:
+        # paho looks for a callback by topic, which leaves a reference cycle for each message. Those of a large reload
+        # would be frozen with the new tags, and never freed.
+        if self.on_message:
+            self.on_message(self, None, message)
+
 
 class Connection:
     """A connection sends at once, and tells of the broker's answers through its signals. `close` follows any use."""

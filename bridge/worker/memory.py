@@ -14,6 +14,8 @@ MAX_AFTER_RELOAD = 50_000
 MAX_TIDIED = 100_000
 """Objects that a full collection may look at in the main process, which may pause for some tens of milliseconds."""
 _FREED_AT_ONCE = 2000
+_M_ARENA_MAX = -8
+"""From glibc's malloc.h."""
 
 _TAKES_AN_OBJECT = ctypes.PYFUNCTYPE(None, ctypes.py_object)
 _untrack = _TAKES_AN_OBJECT(("PyObject_GC_UnTrack", ctypes.pythonapi))
@@ -66,6 +68,16 @@ async def tidy() -> None:
     if gc.isenabled():  # else something is being built
         _collect_if_quick(MAX_TIDIED)
     await give_back()
+
+
+def use_one_heap() -> None:
+    """Call this before the first thread starts.
+
+    glibc gives each thread a heap of its own, and `give_back` cannot shrink those at their ends. So each thread of a
+    pool would in time keep as much as its largest job took. Python's threads take turns, and gain nothing from them.
+    """
+    if set_option := getattr(ctypes.CDLL(None), "mallopt", None):
+        set_option(_M_ARENA_MAX, 1)
 
 
 async def give_back() -> None:

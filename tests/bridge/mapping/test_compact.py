@@ -5,6 +5,7 @@ import dataclasses
 import json
 import pickle
 import types
+import weakref
 
 import pytest
 
@@ -132,3 +133,13 @@ def test_a_mistake_that_entries_share_is_reported_on_each_line(tmp_path):
     assert [(problem.line, problem.key) for problem in caught.value.problems] == [
         (line, f"devices.d.tags.{name}.deadband") for line, name in enumerate("bcde", 10)
     ]
+
+
+def test_what_points_share_is_freed_with_the_last_of_them():
+    ref = weakref.ref(kept := {"any object"})
+    point = Point("a", DataType.INT16, True, unit="V", ref=None, texts=kept)
+    Point("b", DataType.INT16, True)  # the latest record is always kept
+    del kept
+    assert ref()
+    del point
+    assert ref() is None

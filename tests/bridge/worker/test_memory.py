@@ -1,6 +1,8 @@
 import contextlib
 import gc
 import platform
+import subprocess
+import sys
 import weakref
 
 import psutil
@@ -91,3 +93,27 @@ async def test_tidying_gives_freed_memory_back_to_the_system():
     before = psutil.Process().memory_info().rss
     await tidy()
     assert before - psutil.Process().memory_info().rss > 30_000_000, len(still_in_use)
+
+
+BURST_IN_A_THREAD = """
+import asyncio, os
+from bridge.worker import memory
+
+def resident():
+    return int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGESIZE")
+
+async def main():
+    bytearray(30_000_000)  # after one large block, glibc leaves twice as much at the end of a heap
+    before = resident()
+    await asyncio.to_thread(lambda: len([b"x" * 500_000 for _ in range(40)]))
+    await memory.give_back()
+    print(resident() - before)
+
+memory.use_one_heap()
+asyncio.run(main())
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc keeps freed memory in this way")
+def test_what_a_thread_has_freed_goes_back_to_the_system_too():
+    assert int(subprocess.check_output([sys.executable, "-c", BURST_IN_A_THREAD])) < 5_000_000
