@@ -8,7 +8,7 @@ These start as they do for a user:
 - The first use of each command in a run. So each one is also tried with only its own imports.
 - Without xdist, the first few of each kind. So a short run needs no server.
 - One with other variables that Python or the linker reads at its start, such as PYTHONPATH.
-- One that is started by another program: by a shell, or by `fieldbridge run`.
+- One that is started by another program, such as a shell. Only a forked `fieldbridge run` forks its first worker.
 """
 
 import contextlib

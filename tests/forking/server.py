@@ -5,6 +5,7 @@
 PADDING only reserves room for the copy's own command line. See client.py for the other side.
 """
 
+import asyncio
 import atexit
 import contextlib
 import ctypes
@@ -16,6 +17,7 @@ import json
 import os
 import pkgutil
 import runpy
+import signal
 import socket
 import sys
 import threading
@@ -83,7 +85,7 @@ def renumber(descriptors, numbers):
 def reopen(stream):
     """A stream remembers whether its file can seek and is a terminal, and the descriptor is now another file's."""
     number = stream.fileno()
-    binary = io.FileIO(number, stream.mode, closefd=False)
+    binary = io.FileIO(number, "r" if number == 0 else "w", closefd=False)
     if number == 0:
         binary = io.BufferedReader(binary)
     elif not stream.write_through:
@@ -139,12 +141,76 @@ def leave(status):
     os._exit(status)
 
 
+class FirstWorker:
+    """The first worker of a forked bridge. It is forked before the bridge has a thread or a loop, and then waits.
+
+    It has as much of `asyncio.subprocess.Process` as the bridge uses. Later workers start as they do for a user.
+    """
+
+    def __init__(self):
+        self.returncode = None
+        self._link, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
+        self.pid = os.fork()
+        if self.pid == 0:
+            self._link.close()
+            self._await_request(theirs)
+        theirs.close()
+        self._start_afresh, asyncio.create_subprocess_exec = asyncio.create_subprocess_exec, self._start
+
+    def _await_request(self, link):
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # as in a worker
+        with link:
+            message, descriptors, _, _ = socket.recv_fds(link, MAX_REQUEST, MAX_DESCRIPTORS)
+        if not message:
+            os._exit(0)
+        request = json.loads(message)
+        become(request, descriptors)
+        leave(run("worker", request["command_line"]))
+
+    async def _start(self, *words, **options):
+        if words[1:4] != ("-P", "-m", "bridge.worker"):
+            return await self._start_afresh(*words, **options)
+        asyncio.create_subprocess_exec = self._start_afresh
+        assert options.keys() == {"stdin", "pass_fds", "start_new_session"}, "start the forked worker in the same way"
+        has_started, started = os.pipe()
+        with self._link, Path(os.devnull).open("rb") as nothing:
+            descriptors = {0: nothing.fileno()} | {number: number for number in (*options["pass_fds"], started)}
+            request = {
+                "command_line": words,
+                "descriptors": list(descriptors),
+                "started": started,
+                "folder": ".",
+                "environment": dict(os.environ),
+                "new_session": options["start_new_session"],
+            }
+            socket.send_fds(self._link, [json.dumps(request).encode()], list(descriptors.values()))
+        os.close(started)
+        os.read(has_started, 1)
+        os.close(has_started)
+        return self
+
+    def kill(self):
+        if self.returncode is None:
+            os.kill(self.pid, signal.SIGKILL)
+
+    async def wait(self):
+        while self.returncode is None:
+            pid, status = os.waitpid(self.pid, os.WNOHANG)
+            if pid:
+                self.returncode = os.waitstatus_to_exitcode(status)
+            else:
+                await asyncio.sleep(0.005)  # the bridge waits only for a worker that it has killed
+        return self.returncode
+
+
 def main():
     kind = sys.argv[1]
     import_product(kind)
     with socket.socket(fileno=int(sys.argv[2])) as link:
         request, descriptors = serve(link)
     become(request, descriptors)
+    if kind == "command" and request["command_line"][2:3] == ["run"]:
+        FirstWorker()
     leave(run(kind, request["command_line"]))
 
 

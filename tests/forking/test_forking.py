@@ -8,6 +8,7 @@ import psutil
 import pytest
 
 from tests.bridge.pic import cutter
+from tests.forking.client import WORKER
 from tests.plant import COMMAND, fieldbridge, until
 
 pytestmark = pytest.mark.fresh_processes
@@ -36,7 +37,7 @@ async def test_folder_environment_output_and_status_are_the_same(fork_from_now_o
     assert await fieldbridge("check", "m.yaml", cwd=tmp_path, env={"DRIVER": "comm901"}) == fresh
 
 
-async def test_it_is_a_child_of_the_test_with_its_own_command_line(fork_from_now_on, make_plant):
+async def test_it_is_a_child_of_the_test_with_its_own_command_line_and_forks_a_worker(fork_from_now_on, make_plant):
     plant = await make_plant({"devices": {"cutter": cutter()}})
     fork_from_now_on()
     running = await plant.run()
@@ -44,6 +45,13 @@ async def test_it_is_a_child_of_the_test_with_its_own_command_line(fork_from_now
     assert is_forked(process)
     assert process.ppid() == os.getpid()
     assert process.cmdline()[1:] == [COMMAND, "run", str(plant.path), "--state", str(plant.state.folder)]
+
+    (first,) = await until(process.children)
+    await until(lambda: running.logged("online"))
+    assert is_forked(first)
+    assert first.cmdline()[1:4] == WORKER[1:]
+    first.kill()
+    await until(lambda: "ended with status -9" in running.log_file.read_text())
     assert await running.stop(signal.SIGKILL) == -signal.SIGKILL
 
 
