@@ -27,8 +27,8 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 LONG_FILES = (
-    "tests/southbound/mesa/test_conformance.py",
     "tests/deploy/test_wheel.py",
+    "tests/southbound/mesa/test_conformance.py",
     "tests/southbound/modbus/test_conformance.py",
     "tests/northbound/web/test_page",
     "tests/southbound/moore/",
@@ -38,6 +38,8 @@ LONG_FILES = (
     "tests/test_tutorial.py",
 )
 """The beginnings of their paths. These run long or mostly wait, so at the end of a run they would leave a core idle."""
+OTHERS_BETWEEN = 2
+"""So many other files follow each long one. If all jobs had a file that waits, a core would be idle too."""
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -113,13 +115,19 @@ def pytest_collection(session):
 
 
 def pytest_collection_modifyitems(config, items):
-    """xdist hands out the long files first. All else keeps its order."""
+    """xdist hands out the long files early, between the others. These keep their order."""
+    if not is_job(config):
+        return
+    files = list(dict.fromkeys(file_of(item) for item in items))
+    long = dict.fromkeys(file for start in LONG_FILES for file in files if file.startswith(start))
+    others = [file for file in files if file not in long]
+    places = {file: number * OTHERS_BETWEEN - 0.5 for number, file in enumerate(long)}
+    places |= {file: number for number, file in enumerate(others)}
+    items.sort(key=lambda item: places[file_of(item)])
 
-    def place(item):
-        return next((n for n, start in enumerate(LONG_FILES) if item.nodeid.startswith(start)), len(LONG_FILES))
 
-    if is_job(config):
-        items.sort(key=place)
+def file_of(item):
+    return item.nodeid.partition("::")[0]
 
 
 @contextlib.contextmanager
