@@ -75,12 +75,12 @@ def _add_listed(
     entries: Entries, points: "_Points", allows: Callable[[str], bool], tags: dict[str, TagSpec], layout: Layout
 ) -> None:
     actions = {address.lower() for address in layout.actions}
-    maker = _ListedTags(points, allows, layout.mistakes)
+    make = _ListedTags(points, allows, layout.mistakes).make
     for name, address, description, rules in entries.rows():
         key = name if name.islower() else name.lower()  # no copy where none is needed
         if address is None and description is None and is_about_status_tag(name, rules, tags):
             continue
-        spec = maker.make(name, address, description, rules)
+        spec = make(name, address, description, rules)
         taken = tags.get(key)
         if key in actions:
             layout.mistakes.append((("tags", name), f"{name} is already the name of an action. Choose another."))
@@ -96,7 +96,7 @@ def _add_listed(
 def _add_alarms(config: DeviceConfig, listed: Entries, tags: dict[str, TagSpec], layout: Layout) -> None:
     alarms = listed.with_key("alarms")
     # Of the entries without an alarm, only those in the bridge's own folders matter.
-    entries = {name: alarms.get(name) for name in listed if name in alarms or name[0] == "_"}
+    entries = {name: alarms.get(name) for name in listed if name[0] == "_" or name in alarms}
     found = lay_out_alarms(config.name, tags, entries, layout.stations, layout.offer.complete)
     layout.alarms = found.alarms
     layout.mistakes += found.mistakes

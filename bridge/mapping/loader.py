@@ -36,7 +36,7 @@ MAX_POINTS = 2_000_000
 _SPARE_POINTS = 100_000
 """A driver may make some points that it does not offer."""
 DEVICE_NAME = re.compile(r"\w[\w-]{0,63}")
-TAG_NAME = re.compile(r"(?=.{1,128}$)[\w-]+(\.[\w-]+)*")
+TAG_NAME = re.compile(r"(?=.{1,128}$)[\w-]++(?:\.[\w-]++)*+")
 
 
 def load(
@@ -273,7 +273,8 @@ class _Loader:
                     f"a tag's name has up to 128 letters, digits, _, - and dots, and does not start with {STATUS}.",
                 )
                 continue
-            entry = {"address": entry} if isinstance(entry, str) else self._section(entry, path)
+            if not isinstance(entry, dict):
+                entry = {"address": entry} if isinstance(entry, str) else self._section(entry, path)
             if found := self._rules.split(entry):
                 address, description, rules, server_keys = found
                 if server_keys:

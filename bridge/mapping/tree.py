@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 import yaml
@@ -26,7 +26,7 @@ _ODD_SPACE = re.compile(r"^[ \u00a0]*\u00a0|[:-]\u00a0", re.MULTILINE)
 
 def parse(text: str, problems: Problems) -> Any:
     try:
-        return _Builder(iter(_LOADER(text).get_event, None), problems).document()
+        return _Builder(_LOADER(text).get_event, problems).document()
     except yaml.MarkedYAMLError as error:
         line = (error.problem_mark.line if error.problem_mark else 0) + 1
         if "nesting depth" in str(error.problem):  # the parser's own limit, met while it looked ahead
@@ -54,8 +54,8 @@ def _advice(text: str, line: int) -> str:
 
 
 class _Builder:
-    def __init__(self, events: Iterator[Any], problems: Problems) -> None:
-        self._events = events
+    def __init__(self, next_event: Callable[[], Any], problems: Problems) -> None:
+        self._next_event = next_event
         self._problems = problems
         self._anchors: dict[str, tuple[Any, int, int]] = {}
         self._plain_keys: dict[str, str] = {}
@@ -65,7 +65,7 @@ class _Builder:
 
     def document(self) -> Any:
         roots: list[Any] = []
-        for event in self._events:
+        for event in iter(self._next_event, None):
             if isinstance(event, yaml.NodeEvent):
                 node = self._node(event, ())
                 if node is not None and roots:
@@ -141,7 +141,7 @@ class _Builder:
 
     def _items(self, path: tuple[str, ...]) -> Items:
         items = Items()
-        while not isinstance(event := next(self._events), yaml.SequenceEndEvent):
+        while not isinstance(event := self._next_event(), yaml.SequenceEndEvent):
             items.lines.append(_line(event))
             items.append(self._node(event, (*path, str(len(items)))))
         return items
@@ -151,14 +151,14 @@ class _Builder:
         table = Table()
         places: list[Any] = []
         table.places = places
-        events, plain_keys = self._events, self._plain_keys
+        next_event, plain_keys = self._next_event, self._plain_keys
         merged: tuple[Table, ...] = ()
         respelt: set[str] = set()  # the folded form of each key that has another
         secret_line, depth = 0, len(path)
         event: Any
         value: Any
-        while type(event := next(events)) is ScalarEvent:
-            line, start = event.start_mark.line + 1, next(events)  # type: ignore[union-attr]
+        while type(event := next_event()) is ScalarEvent:
+            line, start = event.start_mark.line + 1, next_event()  # type: ignore[union-attr]
             folded = key = plain_keys.get(event.value, "")
             if not key or line == secret_line:
                 key = event.value
@@ -193,7 +193,8 @@ class _Builder:
     def _read_key(self, event: Any, value: Any, path: tuple[str, ...], secret_line: int) -> tuple[str, int]:
         """Returns the folded key, and the line of the table's latest secret."""
         key = event.value
-        folded, follows_secret = fold(key), secret_line and secret_line == _line(event)
+        folded = key if key.islower() else fold(key)
+        follows_secret = secret_line and secret_line == _line(event)
         if follows_secret or _NAMES_A_SECRET.search(folded):
             if _is_part_of_secret(event, value, bool(follows_secret)) and not _is_free_form(path):
                 advice = "Put a space after the colon, and the password in quotes."
