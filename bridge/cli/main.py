@@ -29,6 +29,7 @@ class _Commands(click.Group):
                 raise click.UsageError(str(error), ctx) from None
             return _unavailable(cmd_name, error)
         finally:
+            gc.freeze()
             gc.enable()
         return command
 

@@ -18,6 +18,8 @@ MAX_RECORDS = 1024
 
 shared_part: Callable[[Any], Hashable] = attrgetter("_shared")
 """Two objects with the same shared part differ at most in their own fields."""
+shared_parts: Callable[[Any], Hashable] = attrgetter("_shared", "point._shared")
+"""Those of a tag spec and of its point."""
 
 _METHODS = """
 def __init__(self, {parameters}):

@@ -131,20 +131,26 @@ def _status_tags(stations: list[str]) -> Iterator[TagSpec]:
 
 def _offered_tags(offer: Offer, allows: Callable[[str], bool]) -> list[TagSpec]:
     tags = []
-    templates: dict[Hashable, TagSpec] = {}
+    sorts: dict[Hashable, tuple[TagSpec, TagSpec | None, bool]] = {}
     for point in offer.points:
         address = point.address
-        template = templates.get(shared_part(point))
-        writable = point.writable and allows(address)
-        if template is None or template.writable is not writable:
-            template = TagSpec(address, point, point.type, writable, range=point.range, unit=point.unit)
-            templates[shared_part(point)] = template
+        sort = sorts.get(key := shared_part(point))
+        if sort is None:
+            writable_template = _offered_tag(point, True) if point.writable else None
+            sort = sorts[key] = _offered_tag(point, False), writable_template, point.bits
+        template, writable_template, has_bits = sort
+        if writable_template and allows(address):
+            template = writable_template
         tags.append(_spec_like(template, address, point, template.type, point.description))
-        if point.bits:
+        if has_bits:
             for bit in range(point.type.size * 8):
                 name = f"{address}.{bit}"
                 tags.append(TagSpec(name, point, DataType.BOOL, point.writable and allows(name), bit))
     return tags
+
+
+def _offered_tag(point: Point, writable: bool) -> TagSpec:
+    return TagSpec(point.address, point, point.type, writable, range=point.range, unit=point.unit)
 
 
 class _Points:

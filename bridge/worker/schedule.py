@@ -19,7 +19,7 @@ from typing import Any
 
 from bridge.driver import Block, Driver
 from bridge.late_replies import GuardedRead
-from bridge.mapping.compact import one_of_each_sort, shared_part
+from bridge.mapping.compact import one_of_each_sort, shared_parts
 from bridge.mapping.layout import Layout
 from bridge.points import Point, lane_of
 from bridge.settings import DeviceSettings
@@ -155,13 +155,15 @@ class Schedule:
         sources, groups = self.sources, []
         sorts: dict[Hashable, tuple[_Polling | None, bool, array[int]]] = {}
         changed: dict[str, _Polling] = {}
+        latest = None
         for number, spec in enumerate(tags):
             point = spec.point
-            sort = sorts.get(key := (shared_part(spec), shared_part(point)))
-            if sort is None:
-                is_plain = spec.bit is None and not (spec.invert or spec.scale or spec.deadband)
-                sort = sorts[key] = self._polling(spec), is_plain, self._numbers[point.station]
-            polling, is_plain, numbers = sort
+            if (key := shared_parts(spec)) != latest:
+                if key not in sorts:
+                    is_plain = spec.bit is None and not (spec.invert or spec.scale or spec.deadband)
+                    sorts[key] = self._polling(spec), is_plain, self._numbers[point.station]
+                latest = key
+                polling, is_plain, numbers = sorts[key]
             if polling is None:
                 continue
             numbers.append(number)
