@@ -44,19 +44,54 @@ def _bridge(folder, port, registers, scan):
     return bridge(folder, {"modbus": {"listen": f"127.0.0.1:{port}"}, "devices": {"ramp": device}}, port)
 
 
-@contextlib.contextmanager
-def _one_core():
-    """For the programs that are started meanwhile. No request then waits for another core to wake."""
+class Layout(NamedTuple):
+    """How many clients there are, and where they and the server run."""
+
+    name: str
+    clients: int
+    server_cores: set[int]
+    client_cores: set[int]
+
+
+def _layouts():
+    """A lone client reads several times as fast on its server's core as on another, whichever the server is.
+
+    On any core, the ratio also depends on where the kernel happens to put the client in each turn.
+    """
     cores = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {min(cores)})
+    require(len(cores) > 1, "this row needs two cores")
+    first, last = {min(cores)}, {max(cores)}
+    return (
+        Layout("1 client, two cores", 1, first, last),
+        Layout("1 client, any core", 1, cores, cores),
+        Layout("1 client, one core", 1, first, first),
+        Layout("16 clients", 16, cores, cores),
+    )
+
+
+@contextlib.contextmanager
+def _starting_on(cores):
+    """For the programs that are started meanwhile."""
+    before = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, cores)
     try:
         yield
     finally:
-        os.sched_setaffinity(0, cores)
+        os.sched_setaffinity(0, before)
 
 
-async def _compare(folder, tool, size, registers, scan, crowds, where=""):
-    """`crowds` are the numbers of clients to try."""
+def _move(program, cores):
+    """With all its processes and threads, so that the bridge's worker gets no core of its own."""
+    for process in program.family():
+        for thread in process.threads():
+            with contextlib.suppress(ProcessLookupError):
+                os.sched_setaffinity(thread.id, cores)
+
+
+async def _compare(folder, tool, size, registers, scan, layouts):
+    """The servers take short turns, but each turn holds a whole scan, with all the work that its changes cause."""
+    seconds = max(scan, size.seconds / 10)
+    turns = max(1, round(size.rounds * size.seconds / seconds))
     ports = {name: free_port() for name in ("fieldbridge", "libmodbus", "pymodbus")}
     ours, c, python = ports.values()
 
@@ -64,7 +99,7 @@ async def _compare(folder, tool, size, registers, scan, crowds, where=""):
         return (await execute(tool, "read", ours, registers, 0.1)).status == 0
 
     async def window(name, clients):
-        before, seconds = programs[name].cpu(), size.seconds / 2
+        before = programs[name].cpu()
         each = await asyncio.gather(*(read(tool, ports[name], registers, seconds) for _ in range(clients)))
         rate, news = sum(rate for rate, _ in each), max(news for _, news in each)
         return Window(rate, news / (registers // SPAN / scan), (programs[name].cpu() - before) / (rate * seconds))
@@ -78,15 +113,15 @@ async def _compare(folder, tool, size, registers, scan, crowds, where=""):
         )
         programs = {name: await stack.enter_async_context(one) for name, one in zip(ports, servers, strict=True)}
         await until(served)
-        for clients in crowds:
+        for layout in layouts:
             windows = defaultdict(list)
-            for _ in range(2 * size.rounds - 1):
-                for name in ("fieldbridge", "libmodbus"):
-                    windows[name].append(await window(name, clients))
-            windows["pymodbus"].append(await window("pymodbus", clients))  # no target depends on it
-            figures += _figures(
-                f"{registers:,} registers, new each {scan * 1000:g} ms, {clients} at once{where}", windows
-            )
+            for program in programs.values():
+                _move(program, layout.server_cores)
+            with _starting_on(layout.client_cores):
+                for name in [*("fieldbridge", "libmodbus") * turns, "pymodbus"]:  # no target depends on pymodbus
+                    windows[name].append(await window(name, layout.clients))
+            case = f"{registers:,} registers, new each {scan * 1000:g} ms, {layout.name}"
+            figures += _figures(case, windows)
     return figures
 
 
@@ -105,7 +140,6 @@ async def modbus(folder, size):
     """Reads of 125 registers, as a ratio to libmodbus. The peers' values do not change"""
     tool = await build(folder)
     many = max(2, size.tags // SPAN) * SPAN
-    figures = await _compare(folder / "one", tool, size, SPAN, 0.01, [1])
-    figures += await _compare(folder / "many", tool, size, many, 0.5, [1, 16])
-    with _one_core():
-        return figures + await _compare(folder / "pinned", tool, size, many, 0.5, [1], ", one core")
+    layouts = _layouts()
+    figures = await _compare(folder / "one", tool, size, SPAN, 0.01, layouts[:2])
+    return figures + await _compare(folder / "many", tool, size, many, 0.5, layouts)
