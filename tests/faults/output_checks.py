@@ -48,10 +48,16 @@ def _unfinished_faults(record, device, at):
     return {
         one.fault
         for one in own
-        if one.recovered < at
-        and last_good <= one.end + SETTLING
-        and any(later.begin <= one.recovered and later.covers(at, at) for later in own)
+        if one.recovered < at and last_good <= one.end + SETTLING and _disturbed_until(own, one.recovered) >= at
     }
+
+
+def _disturbed_until(episodes, since):
+    """The end of the unbroken run of faults, each taking over from another, that was on at `since`."""
+    for one in sorted(episodes, key=lambda one: one.begin):
+        if one.begin <= since:
+            since = max(since, one.recovered)
+    return since
 
 
 def _is_reason(record, subject, at, before, faults):

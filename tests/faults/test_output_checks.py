@@ -65,6 +65,8 @@ def test_a_fault_counts_until_its_device_is_seen_good_if_another_takes_over_the_
     assert after(silence, stop) == []
     assert after(silence) == after(stop) == after(silence, ("stop main", 8, 11, 12)) == ["dropped unasked"]
     assert after(silence, stop, good_at=9) == ["dropped unasked"]
+    assert after(silence, ("stop main", 6.5, 8, 8.5), (names.SIDE_WRITES, 8.2, 11, 12)) == []
+    assert after(silence, ("stop main", 6.5, 8, 8.5), (names.SIDE_WRITES, 9, 11, 12)) == ["dropped unasked"]
 
 
 def test_a_loop_gets_the_old_value_with_its_first_whole_message_after_a_failed_write():
