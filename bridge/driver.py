@@ -166,6 +166,13 @@ class Driver(ABC, Generic[S]):
     async def cycle(self) -> None:
         """One exchange of the kind that must never be late, such as feeding a watchdog."""
 
+    def quick_cycle(self) -> bool:
+        """Make a cycle without waiting for anything, and return True. After False, the core calls `cycle` instead.
+
+        It saves CPU at short periods. It raises nothing: leave each fault for `cycle` to find.
+        """
+        return False
+
     def plan(self, points: Sequence[Point]) -> Sequence[Block]:
         """Share out points of one lane and one scan rate among as few reads as is best."""
         return [Block([point]) for point in points]

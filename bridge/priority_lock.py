@@ -53,6 +53,11 @@ class PriorityLock:
         self._queued = 0
         """The places in all queues together."""
 
+    @property
+    def is_free(self) -> bool:
+        """Whether no task holds the lock or waits for it."""
+        return not self._held and not self._queued
+
     async def __aenter__(self) -> None:
         if not self._held and not self._queued:
             self._held = True

@@ -10,7 +10,17 @@ _EARLY = 0.002
 
 def until_next(period: float) -> float:
     """Seconds until the clock's next multiple of `period`. Periodic tasks that sleep this long wake up together."""
-    return period + _EARLY - (time.monotonic() + _EARLY) % period
+    return delay_until((math.floor((time.monotonic() + _EARLY) / period) + 1) * period)
+
+
+def delay_until(at: float) -> float:
+    """The sleep that ends in the millisecond of `at`. Sleeps to the same time then share one wake-up.
+
+    The loop rounds both its clock and a delay to milliseconds, so `at - now` would end in one of two.
+    """
+    if at == math.inf:
+        return at
+    return max(round(at * 1000) - math.floor(time.monotonic() * 1000), 0) / 1000
 
 
 class Wakeup:

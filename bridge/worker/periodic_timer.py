@@ -20,8 +20,12 @@ class PeriodicTimer:
         self._period = period
         self._beat: int | None = None
 
-    def pause(self, now: float) -> float:
-        """The time until the next beat. Of those that were missed, only one is made up for."""
+    def next_beat(self, now: float) -> int:
+        """The number of the next beat. Of those that were missed, only one is made up for."""
         past = math.floor(now / self._period)
         self._beat = past + 1 if self._beat is None else max(self._beat + 1, past)
-        return max(self._beat * self._period - now, 0.0)
+        return self._beat
+
+    def pause(self, now: float) -> float:
+        """The time until the next beat."""
+        return max(self.next_beat(now) * self._period - now, 0.0)

@@ -19,16 +19,17 @@ from bridge.points import Offer
 from bridge.priority_lock import Urgency, urgency
 from bridge.tags import TagSpec
 from bridge.trace import TraceEntry
-from bridge.wakeup import Wakeup
 from bridge.worker import memory
+from bridge.worker.beats import repeat
 from bridge.worker.channel import MessagePipe
+from bridge.worker.cycle import run_cycles
 from bridge.worker.fence import fence
 from bridge.worker.health import DeviceHealth, Station
 from bridge.worker.jobs import Jobs
 from bridge.worker.messages import Contested, Discovered, Exchanged, Numbering, Statistics, Traced
 from bridge.worker.overdue import GRACE
 from bridge.worker.overrun import OVERRUN
-from bridge.worker.periodic_timer import TICK, PeriodicTimer
+from bridge.worker.periodic_timer import TICK
 from bridge.worker.scanner import Scanner
 from bridge.worker.schedule import Schedule
 
@@ -46,7 +47,7 @@ class Poller(Host):
         super().__init__(config.name, known)
         self._run = run
         self._revision = 0
-        self._tries = self._found_in_use = 0
+        self._tries = self._found_in_use = self._ticks = 0
         self._config = config
         self._channel = channel
         self._driver = config.driver(config.settings, self)
@@ -147,7 +148,7 @@ class Poller(Host):
 
     async def run(self) -> None:
         device = self._health.stations[""]
-        ticker = asyncio.create_task(self._tick())
+        ticker = asyncio.create_task(repeat(self._tick, TICK))
         try:
             while True:
                 await self._connect(device)
@@ -221,7 +222,7 @@ class Poller(Host):
             try:
                 self._spawn(self.jobs.work(self._spawn))
                 if self._driver.cycle_period:
-                    self._spawn(self._cycle(self._driver.cycle_period))
+                    self._spawn(run_cycles(self._driver, self._health, self._driver.cycle_period))
                 self._start_tasks()
                 await device.lost.wait()
             finally:
@@ -268,32 +269,21 @@ class Poller(Host):
                     await station.lost.wait()
             await asyncio.sleep(station.backoff.next())
 
-    async def _cycle(self, period: float) -> None:
-        urgency.set(Urgency.CYCLE)
-        timer, sleep = PeriodicTimer(period), Wakeup().wait
-        device = self._health.stations[""]
-        while device.open:
-            try:
-                await self._health.attempt(self._driver.cycle)
-            except DeviceError as error:
-                self._health.lose(error.station if isinstance(error, Unreachable) else "", str(error))
-            await sleep(timer.pause(time.monotonic()))
-
-    async def _tick(self) -> None:
-        timer, sleep = PeriodicTimer(TICK), Wakeup().wait
-        for count in range(1, 2**62):
-            await sleep(timer.pause(time.monotonic()))
-            self._scanner.pulse()
-            self._guard()
-            if self._last_exchanges and self._channel.room.is_set():
-                self._send_exchanges()
-            if count % 5 == 0 and self._scanner.schedule:
-                counts = self._health.counts
-                scan_time, overrunning = self._scanner.schedule.scan_time(), self._health.has_fault(OVERRUN)
-                self._channel.send(Statistics(self._run, scan_time, dict(counts), overrunning))
-                counts.clear()
-            if count % 10 == 1 and self.trace.active:
-                self._annotate()
+    def _tick(self) -> bool:
+        """The device's housekeeping, for `repeat`."""
+        self._ticks += 1
+        self._scanner.pulse()
+        self._guard()
+        if self._last_exchanges and self._channel.room.is_set():
+            self._send_exchanges()
+        if self._ticks % 5 == 0 and self._scanner.schedule:
+            counts = self._health.counts
+            scan_time, overrunning = self._scanner.schedule.scan_time(), self._health.has_fault(OVERRUN)
+            self._channel.send(Statistics(self._run, scan_time, dict(counts), overrunning))
+            counts.clear()
+        if self._ticks % 10 == 1 and self.trace.active:
+            self._annotate()
+        return True
 
     def _guard(self) -> None:
         """Keeps the promise that silence turns tags Bad, even if the driver's own time limits do not."""

@@ -13,7 +13,7 @@ from bridge.errors import BadAddress, DeviceError, Unreachable
 from bridge.late_replies import guarded_read
 from bridge.priority_lock import PriorityLock, Urgency, scan_due, urgency
 from bridge.values import Quality, Value
-from bridge.wakeup import Wakeup
+from bridge.wakeup import Wakeup, delay_until
 from bridge.worker.changes import LOST, Source, detect
 from bridge.worker.channel import MessagePipe
 from bridge.worker.health import DeviceHealth
@@ -142,7 +142,7 @@ class Scanner:
             if not room.is_set():
                 await room.wait()
             elif due > now + EARLY:
-                await lane.wakeup.wait(due - now)
+                await lane.wakeup.wait(delay_until(due))
             elif now - turn_began > TURN:
                 await asyncio.sleep(0)
             else:

@@ -46,6 +46,7 @@ class DatagramPort:
         self._unread: deque[Datagram] = deque(maxlen=MAX_UNREAD)
         self._arrived = Wakeup()
         self._failure = ""
+        self._listening = True
         link.setblocking(False)
         self._loop.add_reader(link.fileno(), self._readable)
 
@@ -90,6 +91,9 @@ class DatagramPort:
 
     async def receive(self, deadline: float) -> Datagram | None:
         """The oldest unread datagram, or None once the loop's clock reaches `deadline`. One task at a time."""
+        if not self._listening:
+            self._listening = True
+            self._watch_again()
         while not self._unread and not self._failure and (left := deadline - self._loop.time()) > 0:
             await self._arrived.wait(left + 0.001)
         if not self._unread:
@@ -97,6 +101,22 @@ class DatagramPort:
         if self._unread:
             return self._unread.popleft()
         self._check()
+        return None
+
+    def stop_listening(self) -> None:
+        """Until the next `receive`, what arrives does not wake the process. The kernel keeps it."""
+        if self._listening and not self._failure:
+            self._listening = False
+            self._loop.remove_reader(self._link.fileno())
+
+    def take_if(self, size: int, end: bytes) -> bytes | None:
+        """The oldest unread datagram, if there is one with this size and these last bytes. Another one stays unread."""
+        unread = self._unread
+        if not unread:
+            self._readable()
+        if unread and len(data := unread[0].data) == size and data.endswith(end):
+            unread.popleft()
+            return data
         return None
 
     def discard_input(self) -> list[Datagram]:
@@ -139,7 +159,7 @@ class DatagramPort:
 
     def _watch_again(self) -> None:
         """uvloop stops watching a socket that has reported an error, once it has called the reader."""
-        if not self._failure:
+        if self._listening and not self._failure:
             self._loop.remove_reader(self._link.fileno())
             self._loop.add_reader(self._link.fileno(), self._readable)
 

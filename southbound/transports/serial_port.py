@@ -117,6 +117,7 @@ class SerialPort:
         self._unread = bytearray()
         self._arrived = Wakeup()
         self._watch = select.poll()
+        self._listening = True
         self._failure = ""
 
     @property
@@ -138,7 +139,7 @@ class SerialPort:
         except (OSError, ValueError, termios.error) as error:
             kind = InUse if getattr(error, "errno", None) == errno.EAGAIN else Unreachable
             raise kind(f"cannot open {self._settings.port}: {_explain(error)}") from error
-        self._failure = ""
+        self._failure, self._listening = "", True
         loop = asyncio.get_running_loop()
         if self._settings.port.startswith("rfc2217://"):
             threading.Thread(target=self._pump, args=(port, loop), name="rfc2217", daemon=True).start()
@@ -189,12 +190,26 @@ class SerialPort:
     async def read(self, deadline: float) -> bytes:
         """What has arrived, as soon as anything has; nothing once the loop's clock reaches `deadline`."""
         loop = asyncio.get_running_loop()
+        if not self._listening and self._descriptor is not None:
+            self._listening = True
+            loop.add_reader(self._descriptor, self._readable)
         while not self._unread and not self._failure and (left := deadline - loop.time()) > 0:
             await self._arrived.wait(left + 0.001)
         if not self._unread:
             self._readable()  # this process may have been the one that was late
         if not self._unread:
             self._check()
+        return self._take()
+
+    def stop_listening(self) -> None:
+        """Until the next `read`, what arrives does not wake the process. The kernel keeps it."""
+        if self._listening and self._descriptor is not None:
+            self._listening = False
+            asyncio.get_running_loop().remove_reader(self._descriptor)
+
+    def read_now(self) -> bytes:
+        """What has arrived so far, for a caller that expects something. It raises nothing."""
+        self._readable()
         return self._take()
 
     def discard_input(self) -> bytes:

@@ -6,7 +6,7 @@ import pytest
 from bridge.wakeup import Wakeup, until_next
 
 
-@pytest.mark.parametrize(("now", "pause"), [(7.01, 0.09), (7.09, 0.01), (7.0995, 0.1005)])
+@pytest.mark.parametrize(("now", "pause"), [(7.01, 0.09), (7.09, 0.01), (7.0995, 0.101)])
 def test_a_pause_ends_on_a_multiple_and_a_timer_that_fires_early_brings_no_second_beat(monkeypatch, now, pause):
     with monkeypatch.context() as patch:
         patch.setattr("time.monotonic", lambda: now)

@@ -5,6 +5,7 @@ import contextlib
 import math
 import random
 import struct
+import time
 from abc import ABC, abstractmethod
 from collections import Counter, deque
 from collections.abc import Sequence
@@ -13,8 +14,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bridge.errors import InUse, NoAnswer, Unreachable
-from bridge.priority_lock import PriorityLock
 from bridge.trace import Tracer
+from southbound.mesa.cycle_wire import CycleWire
 from southbound.mesa.hostmot2 import lbp16, registers
 from southbound.mesa.hostmot2.lbp16 import SCRATCH, Command, Space
 from southbound.mesa.hostmot2.registers import COOKIE, COOKIE_ADDRESS, word, words
@@ -89,7 +90,7 @@ class Bus(ABC):
     def __init__(self, settings: HostMot2Settings, trace: Tracer) -> None:
         self.settings = settings
         self.trace = trace
-        self.wire = PriorityLock()
+        self.wire = CycleWire()
         self.counts: Counter[str] = Counter()
         self.disturbances = 0
         """Times that the card had heard something other than our latest request. It may have acted on it."""
@@ -151,6 +152,7 @@ class EthernetBus(Bus):
         self._timeout, self._cycle = settings.timeout, settings.cycle
         self._latest = _Encoded.of(())
         """Kept because a cycle sends the same batches again and again."""
+        self._sent_ahead_at = 0.0
 
     async def open(self) -> None:
         self._port = await DatagramPort.udp(*self._endpoint)
@@ -163,6 +165,7 @@ class EthernetBus(Bus):
         self._oldest = self._number + 1
 
     def close(self) -> None:
+        self.wire.unfinished = None
         if self._port:
             self._port.close()
 
@@ -172,20 +175,47 @@ class EthernetBus(Bus):
         self._port.send(batch.encoded)
 
     async def exchange(self, *batches: Batch, repeat: Repeat = FREELY) -> tuple[int, ...]:
+        self._send(batches)
+        return await self._await_reply(repeat, asyncio.get_running_loop().time())
+
+    def send_ahead(self, batches: tuple[Batch, ...]) -> None:
+        """Send, and do not wake up for the reply. `take_arrived` or `finish_ahead` must come next."""
+        assert self._port
+        self._port.stop_listening()
+        self._send(batches)
+        self._sent_ahead_at = time.monotonic()
+
+    def take_arrived(self) -> tuple[int, ...] | None:
+        """The words read, if the reply has come, and nothing came before it."""
+        assert self._port
+        layout = self._latest.layout
+        reply = self._port.take_if(layout.size, word(self._number % 2**32))
+        return None if reply is None else self._accept(layout.unpack(reply), self._number)
+
+    async def finish_ahead(self) -> tuple[int, ...]:
+        """The rest of `exchange`, for a request that was sent ahead."""
+        age = time.monotonic() - self._sent_ahead_at
+        # This process may have stood still. The time beyond one cycle is not held against the card.
+        return await self._await_reply(FREELY, asyncio.get_running_loop().time() - min(age, self._cycle))
+
+    def _send(self, batches: tuple[Batch, ...]) -> None:
+        assert self._port
+        if batches != self._latest.batches:
+            self._latest = _Encoded.of(batches)
+        self._number += 1
+        request = self._latest.body + word(self._number % 2**32) + GET_NUMBER
+        if self.trace.sink:
+            self.trace.sent(request, _Meaning(batches))
+        self._port.send(request)
+
+    async def _await_reply(self, repeat: Repeat, sent: float) -> tuple[int, ...]:
         """A request is sent again each cycle until one copy is answered, so a loss costs no more than a cycle."""
         port, trace, now = self._port, self.trace, asyncio.get_running_loop().time
         assert port
-        if batches != self._latest.batches:
-            self._latest = _Encoded.of(batches)
-        _, body, layout = self._latest
-        first, deadline = self._number + 1, now() + self._timeout
+        batches, _, layout = self._latest
+        first, deadline = self._number, sent + self._timeout
         while True:
-            self._number += 1
-            request = body + word(self._number % 2**32) + GET_NUMBER
-            if trace.sink:
-                trace.sent(request, _Meaning(batches))
-            port.send(request)
-            window = min(now() + max(self._cycle, repeat.wait), deadline)
+            window = min(sent + max(self._cycle, repeat.wait), deadline)
             while datagram := await port.receive(window):
                 reply = datagram.data
                 age = (self._number - int.from_bytes(reply[-4:], "little")) % 2**32
@@ -202,6 +232,8 @@ class EthernetBus(Bus):
                 raise self._silence()
             if now() >= repeat.until:
                 raise NotRepeated
+            self._send(batches)
+            sent = now()
 
     def _accept(self, reply: tuple[int, ...], number: int) -> tuple[int, ...]:
         # Ours from the last that was answered onwards may each have been the latest to arrive.

@@ -14,16 +14,18 @@ from bridge.tags import TagSpec
 from bridge.values import Quality, Rejected, Value
 from southbound.mesa import parameters
 from southbound.mesa.codec import BAUD_RATES
+from southbound.mesa.cycle_wire import LONGEST_QUICK_CYCLE
 from southbound.mesa.descriptors import Description, Direction
 from southbound.mesa.discovery import Ask
 from southbound.mesa.driver import CyclicDriver
 from southbound.mesa.hostmot2.baud import start_problem
-from southbound.mesa.hostmot2.bus import Batch, make_bus
+from southbound.mesa.hostmot2.bus import Batch, EthernetBus, make_bus
 from southbound.mesa.hostmot2.card import Card, WatchdogTripped
 from southbound.mesa.hostmot2.channel import Activity, Knowledge, SerialChannel
 from southbound.mesa.hostmot2.channel_startup import ChannelStartup, all_of, has_fault
 from southbound.mesa.hostmot2.exchange import SETTLE, Port, exchange
 from southbound.mesa.hostmot2.points import card_points
+from southbound.mesa.hostmot2.quick_cycle import QuickCycles
 from southbound.mesa.hostmot2.registers import CHANNELS, STOPPED, Order, word
 from southbound.mesa.hostmot2.settings import HostMot2Settings, endpoint
 from southbound.mesa.hostmot2.sslbp import Sslbp
@@ -56,6 +58,7 @@ class HostMot2Driver(CyclicDriver[HostMot2Settings]):
         self._startup_of: dict[SerialChannel, ChannelStartup] = {}
         self._recoveries: dict[SerialChannel, asyncio.Task[None]] = {}
         self._answered_at = 0.0
+        self._quick: QuickCycles | None = None
 
     @classmethod
     def offer(cls, settings: HostMot2Settings, known: Known) -> Offer:
@@ -114,6 +117,8 @@ class HostMot2Driver(CyclicDriver[HostMot2Settings]):
         self._remember()
         self._check_stored_baud_rates()
         await card.arm(self.settings.watchdog)
+        if isinstance(self.bus, EthernetBus) and self.settings.cycle <= LONGEST_QUICK_CYCLE:
+            self._quick = QuickCycles(card, self.bus, self._ports)
 
     async def open_station(self, station: str) -> None:
         channel = self.channels[station]
@@ -129,6 +134,7 @@ class HostMot2Driver(CyclicDriver[HostMot2Settings]):
 
     async def close(self) -> None:
         card, self._card = self._card, None  # no recovery begins from here on
+        self._quick = None
         for recovery in self._recoveries.values():
             recovery.cancel()
         try:
@@ -162,14 +168,19 @@ class HostMot2Driver(CyclicDriver[HostMot2Settings]):
             raise
         self._answered_at = time.monotonic()
 
+    def quick_cycle(self) -> bool:
+        return self._quick is not None and self._quick.run()
+
     def plan(self, points: Sequence[Point]) -> Sequence[Block]:
         return [Block(points, wire_time=0.0)] if points else []
 
     async def read(self, block: Block) -> Sequence[Result]:
         began = time.monotonic()
         oldest = began - self.settings.freshness
+        if self._quick:
+            self._quick.take_arrived()
         if not (station := block.points[0].station):
-            if self._answered_at < oldest:
+            if self._last_answer < oldest:
                 await self.cycle()
             return [self._card_value(point.ref) for point in block.points]
         channel = self.channels[station]
@@ -307,8 +318,12 @@ class HostMot2Driver(CyclicDriver[HostMot2Settings]):
         described = ((name, channel.state.description) for name, channel in self.channels.items())
         self.host.remember({name: description.to_json() for name, description in described if description})
 
+    @property
+    def _last_answer(self) -> float:
+        return max(self._answered_at, self._quick.answered_at if self._quick else 0.0)
+
     def _no_transfer(self, channel: SerialChannel, since: float) -> NoAnswer:
-        if self._answered_at < since:
+        if self._last_answer < since:
             return NoAnswer(f"no answer from {self.bus.name}", "Check the card's power and its cable.")
         return NoAnswer(
             f"{channel.name}: no transfer was confirmed",

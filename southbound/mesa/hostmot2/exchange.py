@@ -74,6 +74,17 @@ class Port:
             self._held, self._carried, self._seen_busy = False, (), None
             self._active = []  # a remote may have changed, so the batches are made anew
 
+    def is_steady(self) -> bool:
+        """Whether no write or start is under way, and each remote answers and would report a bite by itself."""
+        if self._held or self._seen_busy or self.lock.locked():
+            return False
+        for channel in self.channels:
+            if channel.activity is not _STOPPED:
+                state = channel.state
+                if channel.activity is not _RUNNING or channel.failures or not state.watchdog.latches:
+                    return False
+        return True
+
     def plan(self, now: float) -> Batch | None:
         active = [channel for channel in self.channels if channel.activity is not _STOPPED]
         if self._held or not active:
@@ -242,36 +253,54 @@ async def exchange(card: Card, ports: Sequence[Port]) -> None:
             await _round_trip(card, unsent)
 
 
+class RoundTrip:
+    """A round trip is one request to the card, planned for now, and what its reply means for each port."""
+
+    def __init__(self, card: Card, ports: Sequence[Port]) -> None:
+        self._card, self._ports = card, ports
+        self.sent_at = time.monotonic()
+        self.plans: list[tuple[Port, Batch]] = []
+        self.batches: tuple[Batch, ...] = (card.heartbeat,)
+        for port in ports:
+            if batch := port.plan(self.sent_at):
+                self.plans.append((port, batch))
+                self.batches += (batch,)
+        self._disturbances, self._lost = card.bus.disturbances, card.bus.counts.get("lost")
+
+    def forget(self) -> None:
+        """No reply will be taken."""
+        for port in self._ports:
+            port.forget()
+
+    def take(self, reply: Sequence[int]) -> list[Port]:
+        """Returns the ports that have yet to send in this cycle."""
+        card, bus = self._card, self._card.bus
+        for port, batch in self.plans:
+            if bus.disturbances != self._disturbances:
+                port.forget()
+            elif bus.counts.get("lost") != self._lost and batch.writes:
+                port.doubt()
+        card.check(reply)
+        at, unsent = card.heartbeat.size, []
+        for port, batch in self.plans:
+            port.take(batch, reply[at : at + batch.size], self.sent_at)
+            at += batch.size
+            if port.has_yet_to_send(batch):
+                unsent.append(port)
+        return unsent
+
+
 async def _round_trip(card: Card, ports: Sequence[Port]) -> list[Port]:
     """Returns the ports that have yet to send in this cycle."""
-    bus, now = card.bus, time.monotonic()
-    plans, batches = [], [card.heartbeat]
-    for port in ports:
-        if batch := port.plan(now):
-            plans.append((port, batch))
-            batches.append(batch)
-    disturbances, lost = bus.disturbances, bus.counts.get("lost")
+    trip = RoundTrip(card, ports)
     try:
-        reply = await bus.exchange(*batches, repeat=_strictest_repeat(plans))
+        reply = await card.bus.exchange(*trip.batches, repeat=_strictest_repeat(trip.plans))
     except BaseException as error:
-        for port in ports:
-            port.forget()
+        trip.forget()
         if isinstance(error, NotRepeated):
             return list(ports)
         raise
-    for port, batch in plans:
-        if bus.disturbances != disturbances:
-            port.forget()
-        elif bus.counts.get("lost") != lost and batch.writes:
-            port.doubt()
-    card.check(reply)
-    at, unsent = card.heartbeat.size, []
-    for port, batch in plans:
-        port.take(batch, reply[at : at + batch.size], now)
-        at += batch.size
-        if port.has_yet_to_send(batch):
-            unsent.append(port)
-    return unsent
+    return trip.take(reply)
 
 
 def _strictest_repeat(plans: Sequence[tuple[Port, Batch]]) -> Repeat:

@@ -12,7 +12,6 @@ from functools import partial
 from bridge.driver import Block, Host, Known, MappingWarning, Result, with_all_tries
 from bridge.errors import BadAddress, DeviceError, Refused, Unreachable
 from bridge.points import Action, Kind, Offer, Point
-from bridge.priority_lock import PriorityLock
 from bridge.tags import TagSpec
 from bridge.values import DataType, Rejected, Value, Verdict
 from southbound.mesa import codec, parameters
@@ -29,6 +28,7 @@ from southbound.mesa.codec import (
     Transfer,
     put,
 )
+from southbound.mesa.cycle_wire import LONGEST_QUICK_CYCLE, CycleWire
 from southbound.mesa.descriptors import Description, Identity, printable
 from southbound.mesa.discovery import close_eeprom, discover, require_tables
 from southbound.mesa.driver import CyclicDriver
@@ -71,7 +71,7 @@ class LbpDriver(CyclicDriver[LbpSettings]):
         self.state = RemoteState(host, settings, settings.cycle)
         self._link = LbpLink(settings, host.trace)
         self._ask_slowly = partial(self._link.ask, allowance=parameters.EEPROM_TIME)
-        self._wire = PriorityLock()
+        self._wire = CycleWire()
         self._frame = Discovery(1, 0, 0, 0)
         self._running = False
         self._has_run = False
@@ -82,6 +82,8 @@ class LbpDriver(CyclicDriver[LbpSettings]):
         """The latest request for process data, after the image and the sizes that it was made for."""
         self._sendings: list[float] = []
         """When each frame of the transfer under way was made."""
+        self._ahead = self._latest_rpc[2], 0.0
+        """The frame of the latest quick cycle, and when it was made."""
         self._checked = Hooks(self._next_checked_frame, self.state.miss)
         self._unchecked = Hooks(self._next_frame, self.state.miss)
 
@@ -128,6 +130,7 @@ class LbpDriver(CyclicDriver[LbpSettings]):
 
     async def close(self) -> None:
         running, self._running = self._running, False
+        self._wire.unfinished = None
         self.state.outputs.drop()
         try:
             if running and not self._eeprom_selected:
@@ -138,12 +141,30 @@ class LbpDriver(CyclicDriver[LbpSettings]):
             await self._link.close()
 
     async def park(self) -> None:
-        await self._send_zeros()
+        async with self._wire:
+            await self._send_zeros()
         self._running = False
 
     async def cycle(self) -> None:
         async with self._wire:
             await self._exchange()
+
+    def quick_cycle(self) -> bool:
+        """For a remote that would report a bite by itself. `southbound.mesa.cycle_wire` has the rules."""
+        state, link, wire = self.state, self._link, self._wire
+        if not wire.is_free or not state.watchdog.latches or self.settings.cycle > LONGEST_QUICK_CYCLE:
+            return False
+        if not wire.unfinished:
+            link.drop_unasked()
+        elif (reply := link.take_arrived(self._ahead[0])) is None or not self._take_ahead(reply):
+            return False
+        if state.faulted or self._eeprom_selected:
+            return False
+        request, now = self._process_data(state.outputs.image), time.monotonic()
+        if not link.send_ahead(request):
+            return False
+        self._ahead, wire.unfinished = (request, now), self._finish_ahead
+        return True
 
     def plan(self, points: Sequence[Point]) -> Sequence[Block]:
         """Each parameter apart, as one in RAM takes a request of its own."""
@@ -243,6 +264,26 @@ class LbpDriver(CyclicDriver[LbpSettings]):
             self.state.trip(faults)
         if self.state.faulted and time.monotonic() >= self._clear_due:
             await self._restart()
+
+    async def _finish_ahead(self) -> None:
+        request, sent_at = self._ahead
+        if (reply := await self._link.finish_ahead(request, time.monotonic() - sent_at)) is None:
+            self.state.miss()
+        else:
+            self._take_ahead(reply)
+
+    def _take_ahead(self, reply: bytes) -> bool:
+        """Take the reply of a quick cycle. Returns False for zeros that count only after a cookie."""
+        state, sent_at = self.state, self._ahead[1]
+        self._wire.unfinished = None
+        if any(reply):
+            self._cookie_due = 0.0
+        elif sent_at >= self._cookie_due:
+            return False
+        if faults := reply[0]:
+            state.trip(faults)
+        state.confirm(int.from_bytes(reply[1:], "little"), sent_at)
+        return True
 
     async def _restart(self) -> None:
         """A remote that has just been plugged in is faulted too. One that was off has lost its settings."""

@@ -84,6 +84,9 @@ class LbpLink:
         self._round_trip = 0.0
         self._noise = False
         self._stranger = False
+        self._heard_ahead = b""
+        """What has come so far of the reply to a request that was sent ahead."""
+        self._trace = trace
 
     async def open(self) -> None:
         """Return once a remote has answered with the cookie and its unit number."""
@@ -111,6 +114,51 @@ class LbpLink:
             self._serial.drop_unasked()
             await self._transact(request, left - now() + min(self._settings.timeout, 1.0) / 2)
             await asyncio.sleep(left - now())
+
+    def send_ahead(self, request: Request) -> bool:
+        """Send if the line is quick and in step, and do not wake up for the reply. Returns whether it was sent.
+
+        `take_arrived` or `finish_ahead` must come next.
+        """
+        serial, settings = self._serial, self._settings
+        if not serial.in_step or self._trace.sink or settings.rtscts or 1.5 * self._round_trip > settings.cycle:
+            return False
+        if request is not self._latest.meaning:
+            self._latest = _on_the_line(request)
+        serial.port.stop_listening()
+        try:
+            serial.port.write(self._latest.data)
+        except Unreachable:
+            return False  # the port stays failed
+        self._heard_ahead = b""
+        return True
+
+    def drop_unasked(self) -> None:
+        self._serial.drop_unasked()
+
+    def take_arrived(self, request: Request) -> bytes | None:
+        """The reply's data, if all of it has come, undamaged and with nothing after it."""
+        heard = self._heard_ahead = self._heard_ahead + self._serial.port.read_now()
+        if len(heard) != request.reply_size + 1 or codec.crc(heard):
+            return None
+        data = heard[:-1]
+        self._before_last, self._last = self._last, (request, data)
+        return data
+
+    async def finish_ahead(self, request: Request, age: float) -> bytes | None:
+        """Wait for the rest of the window of a request that was sent `age` seconds ago. None is a miss."""
+        serial = self._serial
+        wire_time = self._character * (len(request.operands) + request.reply_size + 3)
+        deadline = asyncio.get_running_loop().time() - age + wire_time + self._window()
+        serial.in_step = False  # and so it stays after a miss, or if this call is cancelled
+        while (data := self.take_arrived(request)) is None:
+            if len(self._heard_ahead) > request.reply_size or not (more := await serial.port.read(deadline)):
+                self.misses += 1
+                self._noise = bool(self._heard_ahead)
+                return None
+            self._heard_ahead += more
+        serial.in_step = True
+        return data
 
     async def ask(
         self,
