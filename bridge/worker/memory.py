@@ -17,6 +17,7 @@ _FREED_AT_ONCE = 2000
 _M_ARENA_MAX = -8
 """From glibc's malloc.h."""
 
+_C_LIBRARY = ctypes.CDLL(None)
 _TAKES_AN_OBJECT = ctypes.PYFUNCTYPE(None, ctypes.py_object)
 _untrack = _TAKES_AN_OBJECT(("PyObject_GC_UnTrack", ctypes.pythonapi))
 _track = _TAKES_AN_OBJECT(("PyObject_GC_Track", ctypes.pythonapi))
@@ -76,13 +77,13 @@ def use_one_heap() -> None:
     glibc gives each thread a heap of its own, and `give_back` cannot shrink those at their ends. So each thread of a
     pool would in time keep as much as its largest job took. Python's threads take turns, and gain nothing from them.
     """
-    if set_option := getattr(ctypes.CDLL(None), "mallopt", None):
+    if set_option := getattr(_C_LIBRARY, "mallopt", None):
         set_option(_M_ARENA_MAX, 1)
 
 
 async def give_back() -> None:
     """Return to the system the memory that glibc has kept."""
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+    if trim := getattr(_C_LIBRARY, "malloc_trim", None):
         await asyncio.to_thread(trim, 0)
 
 
