@@ -98,6 +98,7 @@ class Service:
                 simulated=self._simulate,
                 allow_remote_broker=self._allow_remote_broker,
             )
+            del mapping  # a reload must be able to free it
             for warning in bridge.mapping.warnings:
                 log.warning(str(warning))
             control = ControlServer(bridge, self._reloader)

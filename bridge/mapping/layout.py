@@ -170,16 +170,16 @@ class _Points:
         try:
             return self._whole(address), None
         except BadAddress as error:
-            refusal = error
+            reason = error.args  # not the error: its traceback would hold the whole mapping in a reference cycle
         if word and bit.isascii() and bit.isdigit() and len(bit) < 4:
             try:
                 point = self._whole(word)
             except BadAddress as error:
-                refusal = error if error.args else refusal
+                reason = error.args or reason
             else:
                 return point, _bit_of(point, int(bit))
-        if refusal.args:
-            raise refusal
+        if reason:
+            raise BadAddress(*reason)
         nearest = suggest(address, (point.address for point in self._points.values()))
         raise BadAddress(f"the device has no address {address}.{nearest}")
 

@@ -4,10 +4,13 @@ import platform
 import subprocess
 import sys
 import weakref
+from importlib.resources import files
+from pathlib import Path
 
 import psutil
 import pytest
 
+from bridge.mapping.loader import load
 from bridge.worker.memory import MAX_COLLECTED, MAX_TIDIED, building, tidy
 
 
@@ -70,6 +73,15 @@ def test_what_a_refused_reload_has_made_is_not_kept_for_ever():
     del kept
     gc.collect()
     assert connection() is None
+
+
+def test_a_mapping_is_in_no_cycle_and_so_can_be_frozen():
+    demo = Path(str(files("bridge") / "demo.yaml"))
+    load(demo)  # imports leave some garbage
+    with building():
+        gc.collect()
+        load(demo)
+        assert gc.collect() == 0
 
 
 async def test_tidying_frees_old_garbage_unless_that_would_take_long():
