@@ -260,7 +260,8 @@ class Device:
 
     def _handle(self, message: Any) -> None:
         match message:
-            case m.Changes(_, read_at, quality, numbers, values, more) if not self._unavailable:
+            case m.Changes() if not self._unavailable:
+                _, read_at, quality, numbers, values, more = message  # much quicker than in the pattern
                 self._note_partly_read(more)
                 self._change(read_at, quality, numbers, values)
             case m.Reply(_, ticket, outcome):

@@ -255,6 +255,10 @@ class Supervisor:
             stopped.set()
 
     def _handle(self, message: Any) -> None:
+        if type(message) is m.Changes:  # nearly all are, and `match` is slow
+            if device := self.devices.get(message.run):
+                device.handle(message)
+            return
         match message:
             case m.Beat(at):
                 self._heard = at

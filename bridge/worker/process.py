@@ -13,7 +13,7 @@ import uvloop
 
 from bridge.mapping.config import DeviceConfig
 from bridge.values import Outcome, Verdict
-from bridge.wakeup import Wakeup
+from bridge.wakeup import Wakeup, delay_until
 from bridge.worker import memory
 from bridge.worker import messages as m
 from bridge.worker.channel import MessagePipe
@@ -59,7 +59,8 @@ class Worker:
             is_fast = any(cycle and cycle <= FAST_CYCLE for cycle in cycles)
             self._priority.review(wanted=is_fast and self._released.is_set())
             if not self._ended.done():
-                await self._wakeup.wait(timer.pause(time.monotonic()))
+                now = time.monotonic()
+                await self._wakeup.wait(delay_until(now + timer.pause(now)))
         orders.cancel()
         await asyncio.gather(*(self._stop(run, self._ended.result()) for run in list(self._pollers)))
         self._priority.review(wanted=False)  # while Python exits, nothing handles the signal for a long burst

@@ -18,6 +18,8 @@ from northbound.opcua.wire import encoding
 MAX_ENTRIES = 250_000
 """Spilling this many holds the loop for about a tenth of a second."""
 _HANDLE = 4
+_JOINED_AT_ONCE = 500
+"""`bytes.join` sets up 80 bytes for each part. With many more, that no longer fits into the processor's cache."""
 
 
 Source = Hashable
@@ -117,13 +119,14 @@ class Journal:
         return count, chunk
 
     def _joined(self, count: int) -> bytes:
-        feeds, data = self._feeds, self._data
-        if count < len(data):
-            feeds, data = feeds[:count], data[:count]
-        parts = [b""] * (2 * count)
-        parts[0::2] = map(self._handles.__getitem__, feeds)
-        parts[1::2] = data
-        return b"".join(parts)
+        pieces = []
+        for start in range(0, count, _JOINED_AT_ONCE):
+            end = min(start + _JOINED_AT_ONCE, count)
+            parts = [b""] * (2 * (end - start))
+            parts[0::2] = map(self._handles.__getitem__, self._feeds[start:end])
+            parts[1::2] = self._data[start:end]
+            pieces.append(b"".join(parts))
+        return b"".join(pieces)
 
 
 class Audience:
