@@ -23,7 +23,8 @@ def fingerprint(mapping: LoadedMapping, simulated: bool = False) -> Fingerprint:
     """Comments, the order of keys, and defaults that are written out make no difference. Slow for a large mapping."""
     sections: dict[str, dict[str, Any]] = {}
     for name, config in mapping.devices.items():
-        keys = {field.name: getattr(config, field.name) for field in dataclasses.fields(config)}
+        keys = {field.name: getattr(config, field.name) for field in dataclasses.fields(config) if field.name != "tags"}
+        keys["tags"] = keys.pop("entries")
         del keys["name"], keys["driver_name"], keys["settings"]
         keys["driver"] = config.driver_name
         if not simulated:  # each bridge's simulators have ports of their own

@@ -25,10 +25,9 @@ log = structlog.get_logger()
 class Backlog:
     """A backlog is a discovery that has not been shown yet, and the messages that came after it."""
 
-    def __init__(self, handle: Callable[[object], None], prepare: Callable[[Known], Awaitable[None]]) -> None:
-        """`prepare` does the slow part of handling a discovery beforehand."""
-        self._handle = handle
-        self._prepare = prepare
+    def __init__(self) -> None:
+        self._handle: Callable[[object], None] | None = None
+        """Set only while messages are held. It makes a cycle with the device, which would never be freed."""
         self._held: deque[object] = deque()
         self._task: asyncio.Task[None] | None = None
         self._timer: asyncio.TimerHandle | None = None
@@ -44,12 +43,21 @@ class Backlog:
     def has_discovery(self) -> bool:
         return self.is_active and any(isinstance(message, m.Discovered) for message in self._held)
 
-    def begin(self, discovery: m.Discovered, shows_values: bool, patience: float) -> None:
+    def begin(
+        self,
+        discovery: m.Discovered,
+        handle: Callable[[object], None],
+        prepare: Callable[[Known], Awaitable[None]],
+        shows_values: bool,
+        patience: float,
+    ) -> None:
+        """`prepare` does the slow part of handling a discovery beforehand."""
+        self._handle = handle
         self._held.append(discovery)
         self._shows_values = shows_values
         limit = min(patience, m.HANG_LIMIT) if shows_values else m.HANG_LIMIT
         self._timer = asyncio.get_running_loop().call_later(limit, self.finish)
-        self._task = asyncio.create_task(self._work())
+        self._task = asyncio.create_task(self._work(prepare))
 
     def add(self, message: object) -> None:
         self._held.append(message)
@@ -67,14 +75,15 @@ class Backlog:
             self._handle_next()
         self._timer.cancel()
         self._task.cancel()
-        self._task, self._timer, self._must_finish = None, None, False
+        self._task = self._timer = self._handle = None
+        self._must_finish = False
 
-    async def _work(self) -> None:
+    async def _work(self, prepare: Callable[[Known], Awaitable[None]]) -> None:
         turn_began = time.monotonic()
         while self._held and not self._must_finish:
             if isinstance(message := self._held[0], m.Discovered):
                 try:
-                    await self._prepare(message.known)
+                    await prepare(message.known)
                 except Exception:
                     break  # handling it meets the same error, and logs it
             elif time.monotonic() - turn_began > _TURN:
@@ -91,6 +100,7 @@ class Backlog:
         self._shows_values = True
 
     def _handle_next(self) -> None:
+        assert self._handle
         self._is_handling = True
         try:
             self._handle(self._held.popleft())

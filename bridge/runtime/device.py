@@ -76,7 +76,7 @@ class Device:
         self._revision = 0
         self._first_run = True
         self._pending: dict[int, asyncio.Future[Outcome]] = {}
-        self._backlog = Backlog(self._handle, self._prepare_discovered)
+        self._backlog = Backlog()
         self._prepared: tuple[Known, Layout] | None = None
 
     @property
@@ -296,7 +296,8 @@ class Device:
             self._handle(message)
         else:
             shows_values = any(tag._quality < BAD and not tag.spec.status for tag in self.tags.values())
-            self._backlog.begin(message, shows_values, self.config.settings.patience)
+            patience = self.config.settings.patience
+            self._backlog.begin(message, self._handle, self._prepare_discovered, shows_values, patience)
 
     async def _prepare_discovered(self, known: Known) -> None:
         with memory.building(memory.MAX_AFTER_RELOAD):
