@@ -133,8 +133,7 @@ class AlarmStorage:
             most = connection.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER)  # only 999 before SQLite 3.32
             step = min(_ROWS_AT_ONCE, most // len(AlarmState._fields))
             for command, rows in (("INSERT INTO journal", events), ("REPLACE INTO states", states)):
-                for start in range(0, len(rows), step):
-                    part = rows[start : start + step]
+                for part in Database.parts(rows, step):
                     marks = ", ".join([_MARKS] * len(part))
                     connection.execute(f"{command} ({_NAMES}) VALUES {marks}", [cell for row in part for cell in row])
             if any(state.change is Change.REMOVE for state in states):

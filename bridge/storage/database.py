@@ -5,15 +5,18 @@ import errno
 import os
 import shutil
 import sqlite3
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import TypeVar
 
 import structlog
 
 from bridge.errors import UserError
 from bridge.settings import show_size
 from bridge.storage.folder import advice_on_owner, make_folder, share_owner
+
+T = TypeVar("T")
 
 DAMAGED_KEPT = 3
 """Files that were set aside."""
@@ -69,6 +72,15 @@ class Database:
     @property
     def is_open(self) -> bool:
         return self._connection is not None
+
+    @staticmethod
+    def parts(rows: Sequence[T], most: int) -> Iterator[Sequence[T]]:
+        """Split rows for statements that each take many. There are few sizes: each keeps a statement in memory."""
+        first = 0
+        while first < len(rows):
+            count = next(size for size in (most, 100, 10, 1) if size <= min(most, len(rows) - first))
+            yield rows[first : first + count]
+            first += count
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:

@@ -221,8 +221,7 @@ class Archive:
     def _register(self, connection: sqlite3.Connection, names: list[str]) -> None:
         """A name that differs only in letter case is the same tag."""
         _insert(connection, "tags (name)", [(name,) for name in names])
-        for first in range(0, len(names), _ROWS_AT_ONCE):
-            part = names[first : first + _ROWS_AT_ONCE]
+        for part in Database.parts(names, _ROWS_AT_ONCE):
             asked = ", ".join(["(?)"] * len(part))
             self._ids.update(
                 connection.execute(f"SELECT column1, id FROM (VALUES {asked}) JOIN tags ON name = column1", part)
@@ -266,11 +265,6 @@ def _delete_expired(connection: sqlite3.Connection, horizon: int) -> bool:
 
 
 def _insert(connection: sqlite3.Connection, table: str, rows: Sequence[tuple[Any, ...]]) -> None:
-    first = 0
-    while first < len(rows):
-        # Few sizes, so that the statements stay prepared.
-        count = next(size for size in (_ROWS_AT_ONCE, 100, 10, 1) if size <= len(rows) - first)
-        places = ",".join([f"({','.join('?' * len(rows[0]))})"] * count)
-        values = [value for row in rows[first : first + count] for value in row]
-        connection.execute(f"INSERT OR IGNORE INTO {table} VALUES {places}", values)
-        first += count
+    for part in Database.parts(rows, _ROWS_AT_ONCE):
+        places = ",".join([f"({','.join('?' * len(part[0]))})"] * len(part))
+        connection.execute(f"INSERT OR IGNORE INTO {table} VALUES {places}", [value for row in part for value in row])
