@@ -69,7 +69,7 @@ class LbpDriver(CyclicDriver[LbpSettings]):
     def __init__(self, settings: LbpSettings, host: Host) -> None:
         super().__init__(settings, host)
         self.state = RemoteState(host, settings, settings.cycle)
-        self._link = LbpLink(settings, host.trace)
+        self._link = LbpLink(settings, host.trace, self.state.miss_other_request)
         self._ask_slowly = partial(self._link.ask, allowance=parameters.EEPROM_TIME)
         self._wire = CycleWire()
         self._frame = Discovery(1, 0, 0, 0)
@@ -252,12 +252,28 @@ class LbpDriver(CyclicDriver[LbpSettings]):
                 await self._send_outputs()
             return request
 
-        hooks = Hooks(prepare)
-        if not once:  # some remotes never answer a write
-            hooks = Hooks(prepare, self.state.miss_other_request)
-        is_costly = self.state.loss_is_costly and not once
-        allowance = self.state.reply_time(self.settings.timeout) if is_costly else 0.0
-        return await self._link.ask(request, allowance, once=once, hooks=hooks)
+        state = self.state
+        allowance = state.reply_time(self.settings.timeout) if state.loss_is_costly else 0.0
+        if not once:
+            return await self._link.ask(request, allowance, hooks=Hooks(prepare, state.miss_other_request))
+        if not (isinstance(request, Transfer) and state.watchdog.bites_on_damage and state.outputs.image):
+            return await self._link.ask(request, once=True, hooks=Hooks(prepare))
+        # This remote answers no write, and a damaged one drops its outputs. Only a change in its memory shows that
+        # the write came whole, and that must be known before the next frame.
+        read_back = Transfer(request.size, request.address)
+        if await self._ask_between_cycles(read_back) == request.data:
+            return b""
+        arrived = False
+        try:
+            with contextlib.suppress(BadAddress):
+                await self._link.ask(request, once=True, hooks=Hooks(prepare))
+            arrived = await self._link.ask(read_back, allowance) == request.data
+        finally:
+            if not arrived:
+                state.miss_other_request()
+        if not arrived:
+            raise BadAddress(f"the remote ignores the request to {request}.")
+        return b""
 
     async def _exchange(self) -> None:
         if faults := await self._transfer(self._checked):

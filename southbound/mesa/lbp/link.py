@@ -64,7 +64,12 @@ _NO_HOOKS = Hooks()
 class LbpLink:
     """The link to one remote. It serves one task at a time."""
 
-    def __init__(self, settings: LbpSettings, trace: Tracer) -> None:
+    def __init__(self, settings: LbpSettings, trace: Tracer, on_unanswered: Callable[[], None]) -> None:
+        """`on_unanswered` hears of each sending that may have been damaged, also of the link's own requests.
+
+        It does not hear of a write that is sent `once`, because some remotes never answer one.
+        """
+        self._on_unanswered = on_unanswered
         self.unit = 0
         self.misses = 0
         self._settings = settings
@@ -202,6 +207,8 @@ class LbpLink:
                 self._before_last, self._last = self._last, (request, data)
                 return data
             self.misses += 1
+            if not once:
+                self._on_unanswered()
             hooks.on_miss()
             clean = await self._resynchronise()
             self._serial.in_step = True
@@ -274,6 +281,8 @@ class LbpLink:
         frame = codec.encode(request)
         probe = serial_exchange.Request(frame, find, reply_size=0, meaning=request)
         heard = await self._serial.transact(probe, window - self._character * len(frame))
+        if not (before + heard.data).endswith(reply):
+            self._on_unanswered()
         return (before + heard.data)[-serial_exchange.MAX_HEARD :]
 
     def _silence(self) -> NoAnswer:

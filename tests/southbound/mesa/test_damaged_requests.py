@@ -1,0 +1,64 @@
+"""An stmbl drops its outputs at any damaged request. Wherever that falls, the old values are not sent again."""
+
+import contextlib
+import itertools
+
+import pytest
+
+from bridge.errors import DeviceError
+from bridge.values import Rejected
+from tests.southbound.mesa.steps import DRIVE, taken
+
+pytestmark = pytest.mark.usefixtures("short_hold_off")
+
+STEPS = {
+    "read zeros": lambda rig: rig.read("lbp.invalid_write"),
+    "clear the status": lambda rig: rig.driver.call(None, ()),
+    "write a new value": lambda rig: rig.write("param.scale", 2.5),
+    "write the same value": lambda rig: rig.write("param.scale", 1.5),
+}
+
+
+def damage_request(simulator, place):
+    """Spoil the CRC of one of the next requests. The list that is returned then holds that request."""
+    hit, count = [], itertools.count()
+
+    def damage(request):
+        if next(count) != place:
+            return request
+        hit.append(request)
+        return request[:-1] + bytes([request[-1] ^ 1])
+
+    simulator.damage = damage
+    return hit
+
+
+@pytest.mark.parametrize("step", STEPS)
+async def test_outputs_stay_off_wherever_a_damaged_request_falls(make_rig, step):
+    rig = await (await make_rig("serial", DRIVE, cycle="5ms", watchdog="60s")).open()
+    rig.driver.state.reply_time = lambda _: 0.02
+    for place in itertools.count():
+        rig.remote.set("param.scale", 1.5)
+        with rig.patient():
+            await rig.driver.call(None, ())  # a status of zero makes the link ask for the cookie too
+            await rig.write_when_ready("o", 5.0)
+        rig.simulator.taken.clear()
+        hit = damage_request(rig.simulator, place)
+        with contextlib.suppress(DeviceError, Rejected):
+            await STEPS[step](rig)
+        del rig.simulator.damage
+        if not hit:
+            break
+        with rig.patient():
+            await rig.driver.cycle()
+        assert (taken(rig, "o"), rig.remote.get("o")) == ([], 0), f"after {hit[0].hex(' ')}, request {place}"
+    assert place
+
+
+async def test_a_parameter_write_that_arrives_leaves_the_outputs_on(make_rig):
+    rig = await (await make_rig("serial", DRIVE, cycle="5ms", watchdog="60s")).open()
+    vars(rig.driver.settings)["cycle"] = 0.5  # the write gets no reply, so this is waited for once
+    await rig.write("o", 5.0)
+    for _ in range(2):
+        await rig.write("param.scale", 2.5)
+    assert (round(await rig.read("o")), taken(rig, "o"), rig.remote.get("param.scale")) == (5, [5], 2.5)
