@@ -7,6 +7,7 @@ from collections import defaultdict
 
 from tests.faults.record import GOOD, Breach, Sight
 from tests.faults.served import (
+    BIRTH,
     BROKERS,
     DENYING,
     DERIVED_FACTOR,
@@ -182,7 +183,7 @@ class DeliveryRules:
         """Live values never go back. Stored changes come oldest first, and with `in_order` ahead of live ones."""
         seen, newest_live, newest = set(), -math.inf, -math.inf
         for one, change in track:
-            if not change:
+            if not change or one.kind == BIRTH:  # a birth has the present value, whatever is still stored
                 same_value = self._changes.get(value_key(name, one.value), ()) if one.value is not None else ()
                 seen.update(other for other in same_value if _stands_for(one, other))
                 continue

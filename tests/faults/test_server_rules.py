@@ -5,6 +5,7 @@ import pytest
 from tests.faults.checker import Checker
 from tests.faults.record import GOOD, Episode, Record
 from tests.faults.served import (
+    BIRTH,
     DENYING,
     HISTORY,
     LIVE,
@@ -83,6 +84,15 @@ def test_stored_changes_come_oldest_first_but_for_repeats_and_those_that_were_he
     swapped = *brokers(20, 40), *brokers(10, 41)
     assert rules(*swapped, changes=[10, 20], gaps=gaps) == ["sparkplug: out of order", "mqtt: out of order"]
     assert rules(*swapped, changes=[10, 20], gaps=gaps, episodes=[Episode(DENYING, (), 9, 12, 12)]) == []
+
+
+def test_in_order_only_a_birth_may_come_ahead_of_stored_changes():
+    def ahead(kind):
+        sent = got(SPARKPLUG, kind, 1007, 20), got(SPARKPLUG, STORED, 1000, 10, 20.1)
+        return rules(*sent, changes=[10, 20], gaps=[Gap((HISTORY, MQTT), 0)], in_order={SPARKPLUG})
+
+    assert ahead(BIRTH) == []
+    assert ahead(LIVE) == ["sparkplug: out of order"]
 
 
 @pytest.mark.parametrize(
