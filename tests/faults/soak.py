@@ -1,6 +1,7 @@
 """The long form: `python -m tests.faults.soak`. Faults of devices, host and clients overlap, with no slack."""
 
 import asyncio
+import dataclasses
 import gc
 import logging
 import os
@@ -14,6 +15,7 @@ from pathlib import Path
 
 import click
 
+from southbound.mesa.cycle_wire import LONGEST_QUICK_CYCLE
 from southbound.mesa.simulator import clock as mesa_clock
 from tests.faults.campaign import Campaign
 from tests.faults.checker import GROWTH, thirds
@@ -59,6 +61,13 @@ async def soak(campaign, seconds, fatal_share):
             group.create_task(host())
         await campaign.site.list_addresses()
     return not ended_early.is_set()
+
+
+def at_full_speed(subject):
+    """Short Mesa cycles take their replies in another way. They cost too much CPU for the short form."""
+    if subject.name not in ("lbp", "card"):
+        return subject
+    return dataclasses.replace(subject, keys=subject.keys | {"cycle": f"{LONGEST_QUICK_CYCLE}s"})
 
 
 def report_switches(campaign):
@@ -111,7 +120,7 @@ def main(minutes, seed, slack, fatal, devices):
     mesa_clock.TICK = 0.04  # the watchdogs here are slow, and the usual 200 ticks a second cost much
     folder = Path(tempfile.mkdtemp(prefix="fieldbridge-soak-"))
     click.echo(f"The state, the log and the record will be in {folder}")
-    subjects = tuple(BY_NAME[name] for name in devices or BY_NAME)
+    subjects = tuple(at_full_speed(BY_NAME[name]) for name in devices or BY_NAME)
     campaign = Campaign(folder, seed, subjects, long=True, slack=slack, servers=True)
     began = os.times().elapsed
     try:
