@@ -20,6 +20,9 @@ class Cell(IntEnum):
 
 
 _SERVED, _BAD = int(Cell.SERVED), int(Cell.BAD)
+_PAGE = max(SPAN.values())
+"""So a read never touches more than two pages."""
+_EMPTY_PAGE: list[Tag | None] = [None] * _PAGE
 
 Fresh = set[Tag | None]
 """The tags whose image is up to date; the server takes out those that change. None, for a gap, is always in it."""
@@ -45,7 +48,8 @@ class Image:
         self._step = 1 if table is Table.COIL else 2
         self._data = bytearray(b"0" * size if table is Table.COIL else 2 * size)
         self._cells = bytearray(size)
-        self._owners: list[Tag | None] = [None] * size
+        self._owners: list[list[Tag | None]] = [_EMPTY_PAGE] * (size // _PAGE + 1)
+        """The tag at each address, in pages. Most addresses between the tags and the status tags have none."""
         self._fresh = fresh
         self._report_unfit = report_unfit
         for cells in closed:
@@ -55,14 +59,17 @@ class Image:
             self._mark(slot.address, width, Cell.BAD)
             if tag := tags.get(slot.spec.name):
                 self.slots[tag] = slot
-                self._owners[slot.address : slot.address + width] = [tag] * width
+                self._own(tag, slot.address, width)
 
     def read(self, address: int, quantity: int) -> bytearray:
         """Laid out as in a `Write`. Raises `Refusal`."""
         end, cells = address + quantity, self._cells
         if end > len(cells):
             raise Refusal(Code.ILLEGAL_ADDRESS)
-        owners = self._owners[address:end]
+        page, first = divmod(address, _PAGE)
+        owners = self._owners[page][first : first + quantity]
+        if len(owners) < quantity:
+            owners += self._owners[page + 1][: quantity - len(owners)]
         if not self._fresh.issuperset(owners):
             self._refresh(set(owners) - self._fresh)
         if cells.find(_BAD, address, end) >= 0:
@@ -72,7 +79,7 @@ class Image:
         return self._data[address * self._step : end * self._step]
 
     def owner(self, address: int) -> Tag | None:
-        return self._owners[address] if address < len(self._owners) else None
+        return self._owners[address // _PAGE][address % _PAGE] if address < len(self._cells) else None
 
     def split(self, address: int, data: bytes) -> list[tuple[Tag, Slot, bytes]]:
         """Share out the data of a write among the tags that it covers, each whole. Raises `Refusal`."""
@@ -92,6 +99,13 @@ class Image:
             parts.append((tag, slot, data[:size]))
             address, data = address + slot.format.width, data[size:]
         return parts
+
+    def _own(self, tag: Tag, address: int, width: int) -> None:
+        for cell in range(address, address + width):
+            page, place = divmod(cell, _PAGE)
+            if self._owners[page] is _EMPTY_PAGE:
+                self._owners[page] = _EMPTY_PAGE.copy()
+            self._owners[page][place] = tag
 
     def _refresh(self, tags: Fresh) -> None:
         """The short way is for a number that was served before, and still can be."""
