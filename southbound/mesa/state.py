@@ -113,7 +113,7 @@ class RemoteState:
 
     def repeat_until(self) -> float:
         """Until when the frame that has just been made may be sent again as it is."""
-        if self.outputs.has_stream_write:
+        if self.loss_is_costly:
             return -math.inf
         if self.watchdog.latches or not self.outputs.image:
             return math.inf

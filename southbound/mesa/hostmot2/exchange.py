@@ -6,6 +6,7 @@ The rules:
 - Outputs are not rewritten while a DOIT may still be sending them: a value can straddle two registers.
 - A channel that has failed is sent only zeros until it is started again.
 - A guarded channel (see `RemoteState.is_guarded`) takes two round trips: collect, and only then send.
+- After a DOIT that may or may not have run, a clear DATA bit confirms nothing, but a set one may mean a damaged frame.
 """
 
 import asyncio
@@ -58,6 +59,8 @@ class Port:
         self._carried: Sequence[SerialChannel] = ()
         """The channels whose registers are known to hold the results of our DOIT."""
         self._carried_at = 0.0
+        self._forgotten = False
+        """The registers may hold the results of a DOIT that is not known to have run."""
 
     @property
     def energised(self) -> list[SerialChannel]:
@@ -72,6 +75,7 @@ class Port:
             yield
         finally:
             self._held, self._carried, self._seen_busy = False, (), None
+            self._forgotten = False
             self._active = []  # a remote may have changed, so the batches are made anew
 
     def is_steady(self) -> bool:
@@ -117,7 +121,7 @@ class Port:
         return batch is self._collect and self._idle and self._is_guarded()
 
     def forget(self) -> None:
-        self._carried = ()
+        self._carried, self._forgotten = (), True
         self.doubt()
 
     def doubt(self) -> None:
@@ -135,6 +139,7 @@ class Port:
                 raise self.sslbp.stuck()
             return
         carried, carried_at = self._carried, self._carried_at
+        forgotten, self._forgotten = self._forgotten, False
         self._idle, self._seen_busy = batch is self._collect, None
         self._carried, self._carried_at = () if self._idle else self._active, now
         for channel in self._active:
@@ -157,7 +162,7 @@ class Port:
             elif channel in carried and answered:
                 channel.failures, channel.seen_at = 0, carried_at
                 channel.state.confirm(self._inputs(reply, at), carried_at)
-            elif channel in carried:
+            elif channel in carried or (forgotten and not answered and channel.state.watchdog.bites_on_damage):
                 self._miss(channel, carried_at)
 
     def _is_guarded(self) -> bool:

@@ -7,7 +7,9 @@ import pytest
 
 from bridge.errors import DeviceError
 from bridge.values import Rejected
-from tests.southbound.mesa.steps import DRIVE, taken
+from southbound.mesa.codec import Status
+from southbound.mesa.hostmot2.registers import Order, word
+from tests.southbound.mesa.steps import DRIVE, cycles, taken
 
 pytestmark = pytest.mark.usefixtures("short_hold_off")
 
@@ -62,3 +64,32 @@ async def test_a_parameter_write_that_arrives_leaves_the_outputs_on(make_rig):
     for _ in range(2):
         await rig.write("param.scale", 2.5)
     assert (round(await rig.read("o")), taken(rig, "o"), rig.remote.get("param.scale")) == (5, [5], 2.5)
+
+
+@pytest.mark.parametrize("lost", ["request", "reply", "reply and frame"])
+async def test_a_lost_datagram_drops_the_outputs_only_with_a_damaged_frame(make_rig, lost):
+    rig = await (await make_rig("ethernet", DRIVE, channels={0: {"watchdog": "60s"}})).open()
+    await rig.write("o", 5.0)
+    state, simulator, remote = rig.driver.channels["ch0"].state, rig.simulator, rig.remote
+    state.reply_time = lambda _: 0.02
+
+    def damaged(_):
+        del remote.answer
+        remote.flag(Status.CRC_ERROR)
+
+    def lose_next_frame(data, sender):
+        if word(Order.DOIT | 1) not in data:
+            type(simulator).receive(simulator, data, sender)
+            return
+        del simulator.receive
+        if lost == "reply and frame":
+            remote.answer = damaged
+        if lost != "request":
+            simulator.ethernet.answer(data)
+
+    simulator.receive = lose_next_frame
+    await cycles(rig)
+    assert rig.driver.bus.counts["lost"]
+    is_on = lost != "reply and frame"
+    assert (round(remote.get("o")), state.outputs.dropped) == (5 * is_on, not is_on)
+    assert taken(rig, "o") == [5]
