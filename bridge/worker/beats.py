@@ -38,6 +38,8 @@ class _Beat:
                 try:
                     if not step():
                         ended.set_result(self._number)
+                except StopIteration as error:  # a future does not take this one
+                    ended.set_exception(RuntimeError(f"a periodic step raised {error!r}"))
                 except Exception as error:
                     ended.set_exception(error)
         self._set_timer()

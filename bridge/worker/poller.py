@@ -1,7 +1,6 @@
 """The life of one device in a worker: open it, run it until it is lost, close it, pause, and again."""
 
 import asyncio
-import contextlib
 import json
 import marshal
 import math
@@ -299,13 +298,17 @@ class Poller(Host):
             health.lose("", f"no answer for {now - oldest:.1f} s. Check the device and its cable.")
 
     def _annotate(self) -> None:
-        with contextlib.suppress(DeviceError):
+        try:
             lines = list(self._driver.annotate())
-            seen = set(self._annotation)
-            for line in lines:
-                if line not in seen:
-                    self.trace.note(line)
-            self._annotation = lines
+        except DeviceError:
+            return
+        except Exception as error:  # it must not end the housekeeping, which turns silent tags Bad
+            lines = [f"the driver could not describe its state: {error!r:.200}"]
+        seen = set(self._annotation)
+        for line in lines:
+            if line not in seen:
+                self.trace.note(line)
+        self._annotation = lines
 
     def _traced(self, entry: TraceEntry) -> None:
         if self._channel.room.is_set():

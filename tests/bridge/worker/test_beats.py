@@ -1,11 +1,14 @@
 import asyncio
 import time
+import types
 
 import pytest
 
 from bridge.wakeup import delay_until
 from bridge.worker import beats
 from bridge.worker.beats import beat_number, repeat
+from bridge.worker.poller import Poller
+from tests.bridge.test_large_discovery import CONFIG, Growing
 
 
 async def test_a_step_that_fails_or_is_cancelled_does_not_stop_the_others():
@@ -32,3 +35,20 @@ def test_sleeps_to_one_time_end_in_one_millisecond_of_the_loop(monkeypatch, now)
         patch.setattr(time, "monotonic", lambda: now)
         delays = delay_until(7.01), delay_until(6.0)
     assert delays == (0.009, 0)
+
+
+async def test_a_step_that_raises_stop_iteration_leaves_the_others_running():
+    left = [True, True, False]
+    async with asyncio.timeout(5):
+        failed, _ = await asyncio.gather(
+            repeat(lambda: next(iter(())), 0.002), repeat(lambda: left.pop(0), 0.002), return_exceptions=True
+        )
+    assert isinstance(failed, RuntimeError)
+    assert not left
+
+
+async def test_a_driver_that_fails_to_annotate_keeps_its_housekeeping(monkeypatch):
+    monkeypatch.setattr(Growing, "annotate", lambda _: [1 / 0])
+    poller = Poller(1, CONFIG, {}, types.SimpleNamespace(send=lambda *_, **__: None, room=asyncio.Event()))
+    poller.watch(True)
+    assert poller._tick()
