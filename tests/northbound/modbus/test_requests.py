@@ -33,6 +33,8 @@ TAGS = {
     "flag": rw("BOOL10", register=40),
     "small": rw("SINT0", register=41),
     "slow": {**rw("INT2", register=50), "scan": "1h"},
+    "across": rw("DINT2", register=1999),
+    "beyond": rw("WORD3", register=2001),
     "last": rw("INT3", register=65535),
     **{f"coil{number}": rw(f"BOOL{number}", coil=19 + number) for number in range(10)},
 }
@@ -65,6 +67,14 @@ def cutter(plant):
 
 def taken(simulator):
     return [(write.address, write.value) for write in simulator.taken]
+
+
+async def test_a_read_across_two_pages_of_the_image_follows_the_tags_on_both(wire, cutter):
+    assert await wire.ask(write_pdu(1999, "0001 0002 0003")) == "10 07 cf 00 03"
+    assert taken(cutter) == [("DINT2", 0x10002), ("WORD3", 3)]
+    await wire.reads("00 00 00 01 00 02 00 03", 1998, 4)
+    cutter.set("WORD3", 4)
+    await wire.reads("00 00 00 01 00 02 00 04", 1998, 4)
 
 
 async def test_both_read_functions_see_one_register_space_and_gaps_read_zero(wire, cutter):
