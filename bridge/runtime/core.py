@@ -325,10 +325,13 @@ class Bridge:
     def _check_workers(self) -> None:
         if self.pair:
             self.pair.refresh()
+        stood_still = time.monotonic() > self.store.fresh_until
         for worker in self.workers.values():
+            if stood_still:
+                worker.hear()  # it may have turned tags Bad meanwhile
             worker.check()
         # Never far ahead: a worker that has just started or resumed has no deadline in this minimum yet.
-        deadlines = [time.monotonic() + 5 * TICK, *(worker.fresh_until for worker in self.workers.values())]
+        deadlines = [time.monotonic() + 3 * TICK, *(worker.fresh_until for worker in self.workers.values())]
         self.store.fresh_until = min(deadlines)
         self.store.announce_confirmed()
         self._calculator.calculate()

@@ -128,6 +128,11 @@ class Supervisor:
     def _is_ending(self) -> bool:
         return self._quitting.is_set() or self._retired is not None
 
+    def hear(self) -> None:
+        """Handle what the worker has sent, now."""
+        if self._channel:
+            self._channel.drain()
+
     def check(self) -> None:
         """Turn the tags Bad if the worker is overdue."""
         if self._channel and time.monotonic() > self.fresh_until:

@@ -1,16 +1,19 @@
 """A worker or the main process dies or stands still."""
 
 import asyncio
+import contextlib
 import os
 import signal
+import socket
 import time
 
 import psutil
 import pytest
 
+from bridge.simulation.simulator import Fault
 from bridge.values import Quality, Verdict
 from tests.bridge.pic import cutter, reads_of
-from tests.plant import until
+from tests.plant import PATIENCE, until
 
 
 @pytest.fixture
@@ -82,6 +85,29 @@ async def test_a_main_process_that_stood_still_does_not_serve_what_it_last_heard
     quality = look()
     os.kill(worker.pid, signal.SIGCONT)
     assert quality is Quality.NO_COMMUNICATION
+
+
+def stand_still_until_told(bridge, words):
+    """Block the loop until the main process could notice that, and the worker's message waits unread."""
+    link, deadline = bridge.workers["main"]._channel._link, time.monotonic() + PATIENCE
+    while time.monotonic() < deadline:
+        time.sleep(0.05)
+        with contextlib.suppress(BlockingIOError):
+            if words in link.recv(2**20, socket.MSG_PEEK) and time.monotonic() > bridge.store.fresh_until:
+                return
+
+
+@pytest.mark.parametrize("ticks_first", [False, True])
+async def test_after_a_short_standstill_the_main_process_first_hears_what_the_worker_has_said(make_plant, ticks_first):
+    plant = await make_plant({"devices": {"cutter": cutter(timeout="3s")}})
+    bridge = await plant.embed()
+    await plant.shows("cutter.DINT1")
+    await plant.simulators["cutter"].switch(Fault.VANISH, True)
+    stand_still_until_told(bridge, b"has gone")
+    assert time.monotonic() < bridge.workers["main"].fresh_until
+    if ticks_first:
+        bridge._check_workers()
+    assert bridge.view.tags.by_name["cutter.DINT1"].quality is Quality.NO_COMMUNICATION
 
 
 async def test_a_tag_that_was_seen_as_overdue_is_announced_when_its_worker_is_heard(plant):
