@@ -48,6 +48,8 @@ class Parcel:
     historical: bool
     source: _Source | None = None
     """None for changes that are in memory only, and join the end of the queue if they must be sent again."""
+    stored_before: int = 0
+    """For live changes: how many changes had been stored by then. Those are older, and stay ahead in the queue."""
     accepted_at: float = math.inf
 
 
@@ -77,7 +79,7 @@ class Outbox:
         self._opened = False
         self._repeating = False
         """Accepted changes were sent again, and nothing has been settled since."""
-        self._dropped = 0
+        self._dropped = self._ever_stored = 0
         self._on_file: Counter[int] = Counter()
         """The queue's counts, as they were when its thread last finished."""
         self._backlog_names: set[str] | None = None
@@ -130,10 +132,11 @@ class Outbox:
         """To be sent later, as history."""
         self._note_backlog(entries)
         self._unstored += entries
+        self._ever_stored += len(entries)
 
     def hand_out(self, entries: Iterable[Entry]) -> Parcel:
         """For live changes that are about to be sent. `recall` stores what is left of the parcel."""
-        self._handed_out.append(Parcel(deque(entries), historical=False))
+        self._handed_out.append(Parcel(deque(entries), historical=False, stored_before=self._ever_stored))
         return self._handed_out[-1]
 
     async def take_backlog(self, most: int) -> Parcel | None:
@@ -158,7 +161,7 @@ class Outbox:
         while parcel.entries:
             entry = parcel.entries.popleft()
             if (key := key_of(entry)) not in parts:
-                parts[key] = Parcel(deque(), parcel.historical, parcel.source)
+                parts[key] = Parcel(deque(), parcel.historical, parcel.source, parcel.stored_before)
             parts[key].entries.append(entry)
         self._handed_out += parts.values()
         return parts
@@ -293,11 +296,13 @@ class Outbox:
         if not again:
             return
         self._note_backlog(entry for parcel in again for entry in parcel.entries)
-        self._unstored[:0] = [entry for parcel in again if not parcel.source for entry in parcel.entries]
+        left_memory = self._ever_stored - len(self._unstored)
         for parcel in reversed(again):
             if not parcel.source:
-                continue
-            if self._ready and self._ready[0].source is parcel.source:
+                place = max(parcel.stored_before - left_memory, 0)
+                self._unstored[place:place] = parcel.entries
+                self._ever_stored += len(parcel.entries)
+            elif self._ready and self._ready[0].source is parcel.source:
                 self._ready[0].entries.extendleft(reversed(parcel.entries))
             else:
                 self._ready.appendleft(Parcel(parcel.entries, True, parcel.source))
@@ -333,7 +338,7 @@ class Outbox:
             del self._to_put_back[: len(put_back)]
         if release := self._to_release.copy():
             for key in release:  # those that the disk did not take
-                self._unstored += self._to_hold.pop(key, [])
+                self.store(self._to_hold.pop(key, []))
             if not (self._opened and await self._on_disk(lambda: self.queue.release(release))):
                 self._held_keys |= release
             self._to_release -= release
@@ -381,4 +386,4 @@ class Outbox:
 def _split(parcel: Parcel, count: int) -> Parcel:
     """Take the first changes out of a parcel."""
     entries = deque(parcel.entries.popleft() for _ in range(min(count, len(parcel.entries))))
-    return Parcel(entries, parcel.historical, parcel.source)
+    return Parcel(entries, parcel.historical, parcel.source, parcel.stored_before)

@@ -49,6 +49,18 @@ async def test_a_change_is_forgotten_only_if_the_broker_is_heard_long_after_it_a
     await outbox.close()
 
 
+async def test_live_changes_that_must_be_sent_again_keep_their_place_among_stored_ones(tmp_path):
+    outbox = make_outbox(tmp_path)
+    outbox.sending(outbox.hand_out(entries([0])), 1)
+    outbox.store(entries([1, 2]))
+    outbox.sending(outbox.hand_out(entries([3, 4])), 1)
+    outbox.store(entries([5]))
+    outbox.hand_out(entries([6]))
+    outbox.rewind()
+    assert await drain(outbox) == entries(range(7))
+    await outbox.close()
+
+
 async def test_a_batch_resumes_where_it_broke_off_also_after_a_stop(tmp_path):
     outbox = make_outbox(tmp_path)
     outbox.store(entries(range(1500)))
