@@ -18,7 +18,7 @@ from southbound.group3.loop import codec
 from southbound.group3.loop.codec import Break, Definition, Detail, Error, Feature, LoopStatus, Mode, System
 from southbound.group3.loop.dualport import Dualport
 from southbound.group3.loop.error_streaks import CardError, ErrorStreaks
-from southbound.group3.loop.image import Area, Image, Use
+from southbound.group3.loop.image import KICK_NOTE, TIMED_OUT, Area, Image, Use
 from southbound.group3.loop.keys import CardSettings
 
 POLL = 0.002
@@ -75,8 +75,6 @@ class Card:
         """Called before the kick that ends a host time-out."""
         self.on_break: Callable[[], None] = lambda: None
         """Called when the loop status first shows a break, whoever reads it. The next cycle may be too late."""
-        self.sends_zeros = False
-        """A host time-out may be in force. It ends only when the card next looks at the kick byte, and clears it."""
         self._broken = False
         self.errors_seen = 0
         self.last_error = (0, 0)
@@ -207,14 +205,19 @@ class Card:
         """The card clears the kick byte in every period, so a 0 there is no evidence by itself."""
         return not self.cells[System.KICK] and self.last_kick.may_have_dropped(host_timeout)
 
+    @property
+    def sends_zeros(self) -> bool:
+        """A host time-out may be in force. It ends only when the card next looks at the kick byte, and clears it."""
+        return bool(self.image.host_timeout) and self.dualport.read(self.image.notes, KICK_NOTE.size) == TIMED_OUT
+
     def _kick(self, now: float) -> None:
         # The manual does not say whether a time-out zeroes the dualport or only what is sent from it. In the
         # second case a kick would switch the outputs on again, so they are zeroed here first.
         if self.may_have_timed_out(self.image.host_timeout):
             self.on_timeout()
-            self.sends_zeros = True
+            self.dualport.write(self.image.notes, TIMED_OUT)
         elif not self.cells[System.KICK]:
-            self.sends_zeros = False
+            self.dualport.write(self.image.notes, bytes(KICK_NOTE.size))
         self.cells[System.KICK] = 1
         self.last_kick.confirm(now)
         self._kicked = now

@@ -18,6 +18,8 @@ KICK_NOTE = struct.Struct("<I")
 UNDO_NOTE = struct.Struct("<BH4s")
 """Two notes follow the last data area. In the first, version 0.1.0 left the time of its last kick, in units of 10 ms.
 In the second the driver leaves the length, offset and old bytes of an output that it is changing."""
+TIMED_OUT = KICK_NOTE.pack(0xFFFFFFFF)
+"""The first note while a host time-out may be in force. That can outlast a connection, and even the bridge."""
 
 
 class Use(Enum):

@@ -83,7 +83,7 @@ async def resume(card: Card, boards: Sequence[Board]) -> None:
 
 def _read_kick_note(card: Card) -> None:
     """After an upgrade from version 0.1.0, only this note says when the time-out was last kicked."""
-    if card.image.host_timeout:
+    if card.image.host_timeout and not card.sends_zeros:
         (then,) = KICK_NOTE.unpack(card.dualport.read(card.image.notes, KICK_NOTE.size))
         card.dualport.write(card.image.notes, bytes(KICK_NOTE.size))
         now = time.monotonic()

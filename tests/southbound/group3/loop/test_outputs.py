@@ -340,6 +340,10 @@ async def test_a_write_is_refused_while_the_card_still_sends_the_zeros_of_a_host
     await rig.write("di0.b1.ao1", 0.0)
     with pytest.raises(Refused, match="still sends zeros"):
         await rig.write("di0.b1.ao1", 2.0)
+    await rig.close()
+    await rig.open()
+    with pytest.raises(Refused, match="still sends zeros"):
+        await rig.write("di0.b1.ao1", 2.0)
     pass_time(rig, 26)
     await until(lambda: rig.cells[System.KICK])
     await rig.write("di0.b1.ao1", 3.0)
