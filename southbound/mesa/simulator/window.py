@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 from southbound.mesa.hostmot2 import registers as r
-from southbound.mesa.hostmot2.registers import CHANNELS, State
+from southbound.mesa.hostmot2.registers import CHANNELS, Order, State
 from southbound.mesa.simulator.fpga import Fpga
 from southbound.transports.mapped_memory import MappedMemory
 
@@ -85,6 +85,8 @@ class Window:
             port.data_written = cells[registers.data // 4] & 0xFF
             for index, line in enumerate(port.lines):
                 line.written = [cells[row // 4 + index] for row in (registers.cs, *registers.interface)]
+            if command == Order.RELEASE:  # a host writes both at once, and a file shows only the second
+                port.write(0, 0, Order.RESET)
             port.write(0, 0, command)
         if any(line.state == State.SETUP for line in port.lines):
             self._alert_until = time.monotonic() + ALERT

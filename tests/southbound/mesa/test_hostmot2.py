@@ -2,6 +2,7 @@
 
 import asyncio
 import dataclasses
+import math
 
 import pytest
 
@@ -12,7 +13,7 @@ from bridge.values import Quality
 from southbound.mesa.codec import Memory, Put, Special, Transfer, put
 from southbound.mesa.descriptors import Item, ItemType
 from southbound.mesa.hostmot2.bus import resource_file
-from southbound.mesa.hostmot2.registers import Io, word
+from southbound.mesa.hostmot2.registers import Io, Order, word
 from southbound.mesa.hostmot2.settings import HostMot2Settings
 from southbound.mesa.hostmot2.survey import survey
 from southbound.mesa.watchdog import MODELS
@@ -235,6 +236,19 @@ async def test_the_cards_own_watchdog(make_rig, way):
     await rig.open()
     assert (await rig.read("card.watchdog_bites"), await rig.read("o"), rig.remote.get("o")) == (1, 0, 0)
     assert len(rig.simulator.taken) == 2
+
+
+@pytest.mark.parametrize("way", ["ethernet", "pci"])
+async def test_a_processor_that_hangs_after_a_stop_during_a_start_is_reset_at_the_next_open(make_rig, way):
+    rig = await make_rig(way)
+    port = rig.simulator.fpga.ports[0]
+    port.write(0, 0, Order.START | 0b10)
+    port._done_at = math.inf
+    port.write(0, 0, Order.STOP)
+    assert port.command == Order.STOP
+    await rig.open()
+    await rig.write("o", 5.0)
+    assert rig.remote.get("o") == pytest.approx(5.0, abs=0.1)
 
 
 async def test_the_cards_watchdog_bites_when_cycles_stop(make_rig):
