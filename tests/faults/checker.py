@@ -11,7 +11,7 @@ from bridge.late_replies import recovery_time
 from bridge.runtime.supervisor import STALL_GRACE
 from bridge.writes import QUEUE_WAIT
 from tests.faults.fault_names import LADDER_STOPPED, OUTPUT_GONE, SILENCES
-from tests.faults.output_checks import dropped_outputs, may_undo, out_of_reach_until, stray_writes
+from tests.faults.output_checks import dropped_outputs, ends_unseen_outage, may_undo, out_of_reach_until, stray_writes
 from tests.faults.record import GONE, GOOD, UNSURE, Breach
 from tests.faults.server_rules import server_breaches
 from tests.faults.subjects import PATIENCE, PROMISED, TIMEOUT
@@ -127,10 +127,11 @@ class Checker:
         confirmed, latest = set(), {}
         values = defaultdict(lambda: [0.0, 0.0])
         for take in self.record.takes:
-            output = self.subjects[take.device].output
+            subject = self.subjects[take.device]
+            output = subject.output
             if take.address == output.address:
                 values[take.device].append(take.value)
-            if take.value == 0 or self.subjects[take.device].is_side(take.address):
+            if take.value == 0 or subject.is_side(take.address):
                 continue
             what = f"{take.address} became {take.value}"
             own = writes[take.device]
@@ -141,6 +142,8 @@ class Checker:
             write, before = own[place], own[latest.get(take.device, 0)]
             is_older = write.sent <= before.sent and id(write) in confirmed
             if is_older and self._undoes(take, before, values[take.device]):
+                continue
+            if write is before and id(write) in confirmed and ends_unseen_outage(self.record, subject, take.at):
                 continue
             overtaken = place < latest.get(take.device, 0)
             yield from self._wrongly_taken(take, write, what, id(write) in confirmed, overtaken)

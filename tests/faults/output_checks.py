@@ -6,10 +6,13 @@ from collections import defaultdict
 
 from tests.faults import fault_names as names
 from tests.faults.record import GOOD, Breach
-from tests.faults.subjects import PATIENCE, PROMISED, SETTLING
+from tests.faults.subjects import PATIENCE, PROMISED, SCAN, SETTLING
 
 HARMLESS = frozenset({"stop main", names.SIDE_WRITES})
 """Faults that may turn tags Bad, while the worker goes on feeding every watchdog."""
+WITHOUT_WORKER = frozenset(
+    {"kill worker", "hang worker", "stop worker", "kill main", "hang main", "restart", "damaged state"}
+)
 FORGIVEN_EVERY = 60.0
 """With slack, a worker may have stood still unseen. So a watchdog may bite once in this time."""
 
@@ -92,6 +95,20 @@ def out_of_reach_until(record, subject, write):
         if one.begin <= write.ended and write.sent <= one.end
     )
     return max(ends, default=-math.inf) if subject.undoes else -math.inf
+
+
+def ends_unseen_outage(record, subject, at):
+    """A Loop Controller sends its memory again when its loop comes back, and only a running worker can zero that."""
+    if not subject.undoes:
+        return False
+    own = [one for one in record.episodes if subject.name in one.devices]
+    return any(
+        absence.begin < outage.begin + PATIENCE and absence.covers(at, at)
+        for outage in own
+        if outage.fault in names.LOST_MESSAGES and outage.end <= at <= outage.end + SCAN
+        for absence in own
+        if absence.fault in WITHOUT_WORKER
+    )
 
 
 def zeroes_at_reconnection(record, device, at):

@@ -39,6 +39,20 @@ def test_an_output_drops_only_for_a_reason_that_its_device_has(name, reasons, no
         assert rules(name, takes | {12: 5.0}, fault) == ["energised again"]
 
 
+def test_a_loop_may_get_its_old_outputs_only_after_an_outage_that_no_worker_could_see():
+    def after(name, absence, begin, end):
+        record = Record(
+            writes=[Write(name, "opcua", 5.0, 1, 2, GOOD)],
+            takes=[Take(at, name, BY_NAME[name].output.address, value) for at, value in ((1.5, 5), (7, 0), (8, 5))],
+            episodes=[Episode(names.OUTAGE, (name,), 5, 8, 9), Episode(absence, (name,), begin, end, end + 1)],
+        )
+        return [breach.rule for breach in Checker(record, [BY_NAME[name]]).output_breaches()]
+
+    assert after("loop", "kill main", 5.3, 9) == after("loop", "hang worker", 4.5, 9) == []
+    assert after("loop", "kill main", 6.5, 9) == after("loop", "kill worker", 5.3, 5.8) == ["energised again"]
+    assert after("loop", "stop main", 5.3, 9) == after("lbp", "kill main", 5.3, 9) == ["energised again"]
+
+
 def test_a_busy_machine_excuses_one_bite_and_only_of_a_watchdog():
     assert rules("lbp", {1.5: 5.0, 10: 0}, slack=1) == rules("lbp", {1.5: 5.0, 10: 0}, standstills=[9.9]) == []
     assert rules("lbp", {1.2: 5.0, 1.4: 0, 1.6: 5.0, 10: 0}, slack=1) == ["dropped unasked"]
