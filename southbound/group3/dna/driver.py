@@ -94,11 +94,11 @@ class DnaDriver(Driver[DnaSettings]):
             link.station: ModuleSession(link, settings, self._images[mac], self._announce)
             for mac, link in master.links.items()
         }
-        for station, session in self._sessions.items():
-            # The default ranges are also those of a module that has never answered.
-            ranges = _known_ranges(self.host.known, station)
-            if session.image.range is None and (ranges != Ranges() or self.host.last_exchange(station).age < math.inf):
-                session.image.range = ranges.ao
+        for station, ranges in self._remembered_ranges().items():
+            # Version 0.1.0 remembered the default ranges also for a module that had never answered.
+            image = self._sessions[station].image
+            if image.range is None and (ranges != Ranges() or self.host.last_exchange(station).age < math.inf):
+                image.range = ranges.ao
         await master.open()
         await master.liveness()
 
@@ -112,7 +112,7 @@ class DnaDriver(Driver[DnaSettings]):
             # An adapter that is bus-off may show it by silence alone. Opening it again is the cure.
             await self._master.liveness()
             raise
-        if session.ranges != _known_ranges(self.host.known, station) or _facts(session) != self._known_facts(station):
+        if session.ranges != self._remembered_ranges().get(station) or _facts(session) != self._known_facts(station):
             await asyncio.sleep(GATHER)
             self._announce()
         self._warn(session)
@@ -205,7 +205,7 @@ class DnaDriver(Driver[DnaSettings]):
 
     def _announce(self) -> None:
         """Remember how the modules are set now. The analog tags are then made anew with their units and limits."""
-        ranges = {station: _known_ranges(self.host.known, station) for station in self._sessions}
+        ranges = self._remembered_ranges()
         facts = {station: self._known_facts(station) for station in self._sessions}
         identified = {station: session for station, session in self._sessions.items() if session.setup}
         new_ranges = ranges | {station: session.ranges for station, session in identified.items()}
@@ -217,6 +217,10 @@ class DnaDriver(Driver[DnaSettings]):
             self.host.remember(known)
             for session in identified.values():
                 self._warn(session)
+
+    def _remembered_ranges(self) -> dict[str, Ranges]:
+        known = self.host.known
+        return {name: _known_ranges(known, name) for name in self._sessions if name in known.get("ranges", {})}
 
     def _known_facts(self, station: str) -> Any:
         return self.host.known.get(NOTES, {}).get(station, {})

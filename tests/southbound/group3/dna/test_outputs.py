@@ -289,6 +289,6 @@ async def test_a_range_that_was_changed_during_an_outage_gets_no_old_counts(make
     assert await bench.read("ao") == bench.simulator.get("mac5.dac") == 4.0
     await bench.write("ao", 12.0)
     await bench.outage(1, restart)
-    bench.known, bench.last_exchange("mac5").at_uptime = {}, float("-inf")  # a new state folder knows of no change
+    bench.known = {}  # without what was discovered, the bridge knows of no change
     await bench.outage(1, restart=True)
     assert bench.simulator.get("mac5.dac") == 12.0
