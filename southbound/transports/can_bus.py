@@ -26,6 +26,7 @@ from bridge.errors import InUse, Unreachable, suggest
 from bridge.settings import Integer, Settings
 from bridge.values import parse_integer
 from southbound.transports.can_slcan import listen_silently
+from southbound.transports.device_path import real_path
 from southbound.transports.serial_port import send_now_or_never
 
 MAX_UNSENT = 1024
@@ -75,7 +76,7 @@ class CanSettings(Settings):
     def claims(self) -> dict[str, str]:
         """For `Driver.claims`. A serial adapter is named as `SerialSettings` names its port."""
         if self.channel.startswith("/"):
-            return {"can": os.path.realpath(self.channel.partition("@")[0])}
+            return {"can": real_path(self.channel.partition("@")[0])}
         _, separator, rest = self.channel.partition("://")
         return {"can": rest.partition("?")[0].lower() if separator else f"{self.interface} {self.channel}"}
 

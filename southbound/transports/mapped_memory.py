@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Literal
 
 from bridge.errors import InUse, Unreachable
+from southbound.transports.device_path import real_path
 
 _FLOCK = struct.Struct("hhqqi4x")
 UIO_CLASS = Path("/sys/class/uio")
@@ -82,7 +83,7 @@ class MappedMemory:
 
 def _uio_start(path: Path, region: int) -> int:
     """Where in its first page a UIO map begins. One that is smaller than a page may begin in the middle."""
-    described = UIO_CLASS / Path(os.path.realpath(path)).name / f"maps/map{region}/offset"
+    described = UIO_CLASS / Path(real_path(path)).name / f"maps/map{region}/offset"
     try:
         return int(described.read_text(), 16)
     except (OSError, ValueError):
@@ -91,7 +92,7 @@ def _uio_start(path: Path, region: int) -> int:
 
 def _require_page_start(path: Path) -> None:
     """Mapping a PCI resource file gives whole pages, so a small BAR may follow another card's memory."""
-    path = Path(os.path.realpath(path))
+    path = Path(real_path(path))
     if not (match := re.fullmatch(r"resource(\d)(_wc)?", path.name)):
         return
     try:

@@ -23,6 +23,7 @@ from bridge.driver import MappingWarning
 from bridge.errors import InUse, NoAnswer, Unreachable
 from bridge.settings import DeviceSettings, Integer, Keyword
 from bridge.wakeup import Wakeup
+from southbound.transports.device_path import real_path
 from southbound.transports.handshake import Handshake
 
 CTS_POLL = 0.005
@@ -102,7 +103,7 @@ class SerialSettings(DeviceSettings):
     def claims(self) -> dict[str, str]:
         """For `Driver.claims`: two names of one port give the same answer."""
         _, separator, rest = self.port.partition("://")
-        return {"port": rest.partition("?")[0].lower() if separator else os.path.realpath(self.port)}
+        return {"port": rest.partition("?")[0].lower() if separator else real_path(self.port)}
 
 
 class SerialPort:

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import mmap
-import os
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -31,6 +30,7 @@ from southbound.group3.loop.status import read_indicator
 from southbound.group3.loop.steppers import Steppers
 from southbound.group3.loop.teslameters import Teslameters
 from southbound.group3.loop.tool import READ_TIME, ParameterTool
+from southbound.transports.device_path import real_path
 
 CYCLE, LINK_CYCLE = 0.1, 0.02
 _ACCESS: dict[Use, type[Access]] = {Use.PORT: BytePort, Use.METERS: Teslameters}
@@ -62,7 +62,7 @@ class LoopDriver(Driver[LoopSettings]):
     def claims(cls, settings: LoopSettings) -> dict[str, str]:
         dualport = settings.dualport
         region = f", map {dualport.map}," if dualport.map else ""
-        return {"dualport": f"{os.path.realpath(dualport.file)}{region} at offset {dualport.offset:#x}"}
+        return {"dualport": f"{real_path(dualport.file)}{region} at offset {dualport.offset:#x}"}
 
     @classmethod
     def mapping_warnings(

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import os
 import time
 from collections.abc import AsyncIterator, Iterable, Sequence
 
@@ -33,6 +32,7 @@ from southbound.mesa.mapping_warnings import remote_warnings
 from southbound.mesa.outputs import OutputWrite
 from southbound.mesa.points import BAUD_RATE, Ref, Source, remote_points
 from southbound.mesa.state import RemoteState
+from southbound.transports.device_path import real_path
 
 RESTART_PERIOD = 0.5
 """How often a channel is started while its remote keeps a fault."""
@@ -90,7 +90,7 @@ class HostMot2Driver(CyclicDriver[HostMot2Settings]):
     def claims(cls, settings: HostMot2Settings) -> dict[str, str]:
         if settings.host:
             return {"host": f"UDP {endpoint(settings.host)}".lower()}
-        return {"pci": os.path.realpath(str(settings.pci))}
+        return {"pci": real_path(str(settings.pci))}
 
     async def take_card(self, card: Card) -> None:
         """Reset the ports, and only then drive the pins: a start that another program left must not reach a remote."""
